@@ -8,12 +8,14 @@ the cases holds merged frames. The real audit reads it, asks for evidence, and j
 arrives.
 
 Honest hosts lose up to 2% each way (at random, in bursts, in an outage, or under congestion); 45%
-restart, and 20% of their captures drop packets. They count as accused if any verdict accuses them,
-even one given before the evidence came. Half of the cheats cheat by exactly 1%, the rest by up to
-3%. A cheat counts as caught only if the last verdict is the right accusation. Cheats on usage have
-a loss-free path, but for hiding inbound traffic, where loss uses up the allowance; `--harsh` gives
-them all up to 2% loss. As with the daemon's tap, their audits know the link's MTU, and marked
-packets are not merged unless `--harsh` is given.
+restart, 20% have flows of one packet size, and 20% of their captures drop packets. They count as
+accused if any verdict accuses them, even one given before the evidence came.
+
+Half of the cheats cheat by exactly 1%, the rest by up to 3%. A cheat counts as caught only if the
+last verdict is the right accusation. Cheats on usage have a loss-free path, but for hiding inbound
+traffic, where loss uses up the allowance; `--harsh` gives them all up to 2% loss. As with the
+daemon's tap, their audits know the link's MTU, and marked packets are not merged unless `--harsh`
+is given.
 
 The default size takes about ten minutes of processor time.
 """

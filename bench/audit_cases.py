@@ -211,7 +211,7 @@ def play(lab: Lab, name: str, seed: int, number: int, *, harsh: bool = False) ->
     has_memory = name == "forges its state" or (is_honest and chance.random() < 0.2)
     enrolled = PEAK_ENDS - (700 if has_memory or name in MISRATING else PEAK_ENDS - start + 30)
     end = start + WINDOW_SECONDS + 20
-    packets = make_traffic(chance, enrolled, end)
+    packets = make_traffic(chance, enrolled, end, is_honest and number % 5 == 4)
     share = 0.01 if number % 2 else chance.uniform(0.01, 0.03)
     scene = Scene(chance, start, packets, packets, Conduct(), share)
     if not is_honest:

@@ -39,8 +39,11 @@ class Capturer:
     merges_marks: bool  # the daemon's tap knows the segment size, and writes marked ones singly
 
 
-def make_traffic(chance: Generator, start: int, end: int) -> np.ndarray:
-    """Steady and on-off flows in both directions, two classes and two zones, with congestion."""
+def make_traffic(chance: Generator, start: int, end: int, is_plain: bool = False) -> np.ndarray:
+    """Steady and on-off flows in both directions, two classes and two zones, with congestion.
+
+    In plain traffic, each flow's packets have one size, so that loss looks just like delay.
+    """
     busy = 10 ** chance.uniform(1.8, 2.2)  # packets a second, for a flow of weight 1
     kinds = [(False, False, 1.0), (False, True, 0.25), (True, False, 0.15)]
     flows = [
@@ -50,6 +53,8 @@ def make_traffic(chance: Generator, start: int, end: int) -> np.ndarray:
     ]
     for number, flow in enumerate(flows):
         flow["train"] = flow["train"] * len(flows) + number
+        if is_plain:
+            _make_plain(chance, flow, start, end)
     packets = np.concatenate(flows)
     packets = packets[np.argsort(packets["sent"], kind="stable")]
     time, inbound = packets["sent"], ~packets["out"]
@@ -85,6 +90,16 @@ def _flow(
         flow["size"] = chance.integers(60, chance.choice([200, 1400]), len(flow))
     flow["out"], flow["fast"], flow["abroad"], flow["tcp"] = out, fast, abroad, is_tcp
     return flow
+
+
+def _make_plain(chance: Generator, flow: np.ndarray, start: int, end: int) -> None:
+    """Bare acknowledgements, voice or bulk, and perhaps evenly paced."""
+    flow["size"] = chance.choice([TCP_HEADERS, 200, 1500])
+    if chance.random() < 0.5:
+        flow["sent"] = np.linspace(start + chance.random(), end, len(flow), endpoint=False)
+    elif flow["size"][0] > TCP_HEADERS:
+        return
+    flow["train"] += np.arange(len(flow)) << 32  # nothing is merged
 
 
 def _on_off(

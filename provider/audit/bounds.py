@@ -1,15 +1,21 @@
 """Bounds on by how much a capture's running totals are ahead of the reported ones."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ...protocol.usage import SLOTS_PER_SECOND
 from .align import SLOP_SECONDS
 from .claims import BYTES_IN, BYTES_OUT, PACKETS_IN, PACKETS_OUT, Floats
 from .view import Tally
 
 # After the five counts come bytes less headers, which merging packets does not change.
 PAYLOAD_IN, PAYLOAD_OUT = 5, 6
+
+_FEWEST_WITNESSES, _MOST_WITNESSES = 5, 100  # edges on each side of a stretch
+_SLOP_SLOTS = round(SLOP_SECONDS * SLOTS_PER_SECOND)
 
 Runs = list[tuple[int, int]]
 
@@ -19,6 +25,11 @@ class Stretch(NamedTuple):
     captured: float
     start: int
     end: int
+
+
+class _Lead(NamedTuple):
+    margin: float  # how many times as often as any other it occurs
+    size: tuple[float, ...]
 
 
 def with_payload(counts: Floats, header_bytes: float) -> Floats:
@@ -32,7 +43,7 @@ class Sides:
     """One cell's running totals on both sides, at each edge between the host's seconds."""
 
     def __init__(self, tally: Tally, edges: Floats, least: Floats, most: Floats) -> None:
-        self._least, self._most = least, most
+        self._tally, self._edges, self._least, self._most = tally, edges, least, most
         self._at = tally.before(edges)
         self._early = tally.before(edges - SLOP_SECONDS)
         self._late = tally.before(edges + SLOP_SECONDS)
@@ -84,3 +95,28 @@ class Sides:
                 lost += (self._late[after, column] - self._least[after, column]).min()
                 lost -= (self._early[before, column] - self._most[before, column]).max()
         return lost
+
+    def lost_nothing(self, columns: list[int], runs: Runs, start: int, end: int) -> bool:
+        """Whether the capture leads by the very same counts before the stretch and after it.
+
+        Wherever an edge and a slot's boundary fall between the same two packets, the totals differ
+        by exactly what has been lost so far. So that lead recurs, and others do only by chance.
+        Where others recur as well, as with packets of one size, nothing can be said.
+        """
+        for first, last in runs:
+            if first <= start and end <= last:
+                sides = np.arange(start, first - 1, -1), np.arange(end, last + 1)
+                weaker, stronger = sorted(self._usual_lead(each, columns) for each in sides)
+                return weaker.size == stronger.size and weaker.margin >= 2 and stronger.margin >= 4
+        return False
+
+    def _usual_lead(self, edges: NDArray[np.int64], columns: list[int]) -> _Lead:
+        edges = edges[(self._least[edges] == self._most[edges]).all(axis=1)][:_MOST_WITNESSES]
+        if len(edges) < _FEWEST_WITNESSES:
+            return _Lead(0, ())
+        shifts = np.arange(-_SLOP_SLOTS, _SLOP_SLOTS + 1) / SLOTS_PER_SECOND
+        captured = self._tally.before(np.add.outer(self._edges[edges], shifts))
+        leads = np.rint(captured - self._least[edges, None])[..., columns].tolist()
+        votes = Counter(lead for at_edge in leads for lead in set(map(tuple, at_edge)))
+        (size, count), (_, next_count), *_ = *votes.most_common(2), ((), 1)
+        return _Lead(count / next_count, size)

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from sqlalchemy import Connection, Row, func, select
 
+from ...protocol.account import Account
 from ...protocol.announcements import Announcement
 from ...protocol.contract import Contract, Grant
 from ...protocol.envelope import Signed, stored
@@ -92,10 +93,7 @@ class Case:
 def gather(home: Home, db: Connection, customer: str, start: int, end: int) -> Case:
     """Where a tariff has a memory, a host's file reaches back to its last audited state."""
     contracts, config = signed_contracts(db, customer), home.config.audit
-    firsts: dict[str, int] = {}
-    for each in (each for contract in contracts for each in contract.body.subscriptions):
-        firsts.setdefault(each.product, each.first_version)
-        firsts[each.product] = min(each.first_version, firsts[each.product])
+    firsts = Account(tuple(contracts)).first_versions
     announcements = {p: schedule.history(home, db, p, first) for p, first in firsts.items()}
     bundles = {a.bundle for changes in announcements.values() for a in changes if a.effective < end}
     hosts = []

@@ -23,6 +23,7 @@ PACKETS_IN, PACKETS_OUT, BYTES_IN, BYTES_OUT, CE_IN = range(5)
 INSTALL_SECONDS = 300
 # A daemon that is killed or starts again talks to the provider this close to what it recovers.
 _RECOVERY_EDGE_SECONDS = 30
+_QUICKEST_BOOT_SECONDS = 3  # in a briefer gap, the host cannot have been off
 
 
 def runs_of(mask: Mask) -> list[tuple[int, int]]:
@@ -70,6 +71,12 @@ class Claims:
         self.covered &= ~self._blurred
         self.complete = self.covered & ~self.unreported
         self.gap = self.complete & ~self._metered
+        self.brief_gap = self._mask()
+        for first, last in runs_of(self.gap):
+            is_inside = (
+                first > 0 and self._metered[first - 1] and self._metered[last : last + 1].any()
+            )
+            self.brief_gap[first:last] = is_inside and last - first < _QUICKEST_BOOT_SECONDS
         self.most, self.least = self._at_start.cumsum(axis=1), self._at_end.cumsum(axis=1)
 
     def _answer_for(self, host: HostFile, capture_start: float) -> None:

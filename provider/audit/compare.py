@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from .align import SLOP_SECONDS, exact_runs
-from .bounds import PAYLOAD_IN, PAYLOAD_OUT, Sides, Stretch, with_payload
+from .bounds import PAYLOAD_IN, PAYLOAD_OUT, Runs, Sides, Stretch, with_payload
 from .claims import BYTES_IN, BYTES_OUT, CE_IN, PACKETS_IN, PACKETS_OUT, Claims, Mask, runs_of
 from .view import Tally, View
 
@@ -26,7 +26,9 @@ SELECTIVE_LOSS = 0.5  # of one class or zone, or of the marks: too much to pass 
 # By how much reports may exceed the capture. Outbound, that is loss on the way.
 EXCESS = {BYTES_IN: 0.05, BYTES_OUT: 0.25}
 _LOST_PACKET_FACTOR = 1.2  # for packets that are estimated from their payload
+_AROUND_SECONDS = 10  # of a brief gap, in which to look for a quiet edge
 MAX_HEADER_BYTES = 72  # IPv6, and TCP with timestamps
+_INBOUND, _OUTBOUND = (PACKETS_IN, BYTES_IN, PAYLOAD_IN), (PACKETS_OUT, BYTES_OUT, PAYLOAD_OUT)
 
 # missing: never reported. moved: reported, but at another time or as something else.
 # unexplained: much of one class or zone, or of the marks, is missing, but the path lost as much.
@@ -44,7 +46,7 @@ class Difference:
 
     @property
     def outbound(self) -> bool:
-        return self.column in (PACKETS_OUT, BYTES_OUT, PAYLOAD_OUT)
+        return self.column in _OUTBOUND
 
     @property
     def in_bytes(self) -> bool:
@@ -77,7 +79,7 @@ class Comparer:
         sides = {cell: Sides(t, edges, *reported) for cell, (t, *reported) in self._totals.items()}
         sent = np.diff(self._totals[None][0].before(edges)[:, PACKETS_OUT])
         # What is sent to a host that is switched off never arrives.
-        awake = known & ~(self.claims.gap & (sent == 0))
+        awake = known & ~(self.claims.gap & ~self.claims.brief_gap & (sent == 0))
         return list(_Trial(self, sides, known, awake, self.view.within(offset, SLOP_SECONDS)).run())
 
     def excesses(self, offset: float) -> list[Difference]:
@@ -114,25 +116,35 @@ class _Trial:
         self._allowance, self._view = comparer.allowance, comparer.view
         self._slack = COUNTERS_TOLERANCE if comparer.is_approximate else 0
         self._known, self._awake, self._gaps = map(runs_of, (known, awake, awake & claims.gap))
+        self._brief, around = runs_of(known & claims.brief_gap), np.zeros(len(known), bool)
+        for start, end in self._brief:
+            around[max(start - _AROUND_SECONDS, 0) : end + _AROUND_SECONDS] = True
+        self._around_brief = runs_of(around & awake)
         self._inside, self._heard = exact_runs(claims, known & ran), exact_runs(claims, awake & ran)
         # Loss is bounded best by a quiet edge, so the ends of each run are left to choose one from.
-        self._core = [(a + (b - a) // 20, b - (b - a) // 20) for a, b in self._heard]
+        self._core, self._middle = (_trimmed(self._heard, part) for part in (20, 5))
         self._seconds = max(sum(b - a for a, b in self._inside), 1)
         # Drops in a capture would hide loss. They strike both ways, and make the reports exceed it.
+        # So does traffic that was reported late, which no drop can imitate on the way out.
+        late = self._all.worst(PAYLOAD_OUT, self._heard).size
         self._shows_all_loss = self._view.is_whole or all(
-            self._all.lost_at_most(column, self._heard, *run) >= 0
-            for column, runs in ((PAYLOAD_IN, self._heard), (PAYLOAD_OUT, self._core))
+            self._all.lost_at_most(column, self._heard, *run) >= -excused
+            for column, runs, excused in (
+                (PAYLOAD_IN, self._heard, 0),
+                (PAYLOAD_OUT, self._core, late),
+            )
             for run in runs
         )
 
     def run(self) -> Iterator[Difference]:
         yield from self._in_gaps()
         for cell, sides in self._sides.items():
-            for column in self._columns(sides, PACKETS_OUT, BYTES_OUT, PAYLOAD_OUT):
+            for column in self._columns(sides, *_OUTBOUND):
                 yield from self._outbound(sides, cell, column)
-            for column in self._columns(sides, PACKETS_IN, BYTES_IN, PAYLOAD_IN):
+            for column in self._columns(sides, *_INBOUND):
                 if cell is None:
                     yield from self._beyond_allowance(column)
+                    yield from self._in_brief_gaps(column)
                 if not self._slack:
                     yield from self._misplaced(sides, cell, column)
             if not self._slack:
@@ -162,35 +174,36 @@ class _Trial:
     def _beyond_allowance(self, column: int) -> Iterator[Difference]:
         """The allowance is for all the time together, as one outage may use it up."""
         stretch = self._all.worst(column, self._awake)
-        captured = max(self._all.captured(column, self._awake), 0)
-        allowed = captured * (self._allowance + self._slack)
-        threshold = allowed + max(captured * TOLERANCE, _floor(column))
+        reported = self._all.reported(column, self._heard)
+        # Merged frames and drops make a capture hold less than was sent.
+        sent = max(self._all.captured(column, self._awake), reported + stretch.size, 0)
+        allowed = sent * (self._allowance + self._slack)
+        threshold = allowed + max(sent * TOLERANCE, _floor(column))
         # A link that loses just the allowance at random exceeds it half of the time.
-        chance = SIGMAS * math.sqrt(self._allowance * captured * _floor(column) / FLOOR_PACKETS)
-        net = self._all.captured(column, self._heard) - self._all.reported(column, self._heard)
+        chance = SIGMAS * math.sqrt(self._allowance * sent * _floor(column) / FLOOR_PACKETS)
+        net = self._all.captured(column, self._heard) - reported
         if stretch.size > threshold and max(stretch.size, net) > allowed + chance:
             yield Difference("missing", column, None, stretch, threshold, True)
 
     def _misplaced(self, sides: Sides, cell: int | None, column: int) -> Iterator[Difference]:
         """No class, zone or stretch of time, nor the marks, can have lost more than the path."""
         is_part = cell is not None or column == CE_IN
-        for runs in (self._core, self._heard):
+        # A mark is lost only with its packet, which bounds the marks of each cell by that cell.
+        path, doubt = sides if column == CE_IN else self._all, None
+        for runs in (self._heard, self._core, self._middle):
             stretch = sides.worst(column, runs)
             threshold = max(stretch.captured * TOLERANCE, _floor(column))
             if stretch.size <= threshold:
                 continue
-            # A mark is lost only with its packet, which bounds the marks of each cell by that cell.
-            lost = self._lost(
-                sides if column == CE_IN else self._all, column, stretch.start, stretch.end
-            )
-            if self._shows_all_loss and (
-                stretch.size > lost or self._turns_up(sides, column, stretch)
-            ):
+            lost = self._lost(path, column, stretch.start, stretch.end)
+            is_more = stretch.size > lost or self._turns_up(sides, column, stretch)
+            if (is_more and self._shows_all_loss) or self._lost_nothing(path, column, stretch):
                 yield self._moved(column, cell, stretch, threshold)
                 return
             if is_part and stretch.size > sides.captured(column, self._heard) * SELECTIVE_LOSS:
-                yield Difference("unexplained", column, cell, stretch, threshold, False)
-                return
+                doubt = doubt or Difference("unexplained", column, cell, stretch, threshold, False)
+        if doubt:
+            yield doubt
 
     def _lost(self, sides: Sides, column: int, start: int, end: int) -> float:
         """The most that the path can have lost, in the column's unit."""
@@ -206,6 +219,13 @@ class _Trial:
             )
             lost = max(lost, _LOST_PACKET_FACTOR * share * sides.reported(column, self._heard))
         return max(lost, 0)
+
+    def _lost_nothing(self, sides: Sides, column: int, stretch: Stretch) -> bool:
+        tried = [[PAYLOAD_IN, PACKETS_IN]]
+        # Merging hides the number of packets, but payload alone misses lost acknowledgements.
+        if column in (CE_IN, PAYLOAD_IN) and PAYLOAD_IN in self._columns(sides, *_INBOUND):
+            tried.append([PAYLOAD_IN])
+        return any(sides.lost_nothing(c, self._heard, stretch.start, stretch.end) for c in tried)
 
     def _turns_up(self, sides: Sides, column: int, stretch: Stretch) -> bool:
         """Whether much of it was reported at another time, as more than can have arrived."""
@@ -230,6 +250,19 @@ class _Trial:
         if stretch.size > FLOOR_BYTES:
             is_large = stretch.size > self._all.captured(BYTES_IN, self._awake) * 2 * TOLERANCE
             yield Difference("gap", BYTES_IN, None, stretch, FLOOR_BYTES, is_large)
+
+    def _in_brief_gaps(self, column: int) -> Iterator[Difference]:
+        """The slop covers most of such a gap, so its traffic is what goes missing around it."""
+        if self._brief:
+            captured, _ = self._all.widest(column, self._brief)
+            size = min(self._all.worst(column, self._around_brief).size, captured)
+            if size > _floor(column):
+                stretch = Stretch(size, captured, self._brief[0][0], self._brief[-1][1])
+                yield Difference("gap", column, None, stretch, _floor(column), False)
+
+
+def _trimmed(runs: Runs, part: int) -> Runs:
+    return [(a + (b - a) // part, b - (b - a) // part) for a, b in runs]
 
 
 def _floor(column: int) -> int:

@@ -66,8 +66,10 @@ def note_window(db: Connection, config: AuditConfig, start: int, chosen: dict[st
     db.execute(delete(audit_orders).where(orders.windows <= 0))
 
 
-def was_drawn(db: Connection, start: int) -> bool:
-    return db.scalar(select(audit_windows.c.start).filter_by(start=start)) is not None
+def was_drawn(db: Connection, start: int, end: int) -> bool:
+    """Even in part, as after a change of `audit.window`: an audit belongs to one window only."""
+    earlier = select(audit_windows.c.end).where(audit_windows.c.start < end)
+    return (db.scalar(earlier.order_by(audit_windows.c.start.desc()).limit(1)) or 0) > start
 
 
 def add_customer(home: Home, customer: str, windows: int) -> str:

@@ -66,7 +66,7 @@ def capture_window(home: Home, stop: threading.Event) -> None:
     end = next_multiple(home.now(), config.window_seconds)
     start = end - config.window_seconds
     with home.store.read() as db:
-        is_over = sampling.was_drawn(db, start) or end - home.now() < _MIN_CAPTURE_SECONDS
+        is_over = sampling.was_drawn(db, start, end) or end - home.now() < _MIN_CAPTURE_SECONDS
     if is_over:
         stop.wait(min(max(end - home.clock() - 0.2, 0), 2))
     elif chosen := sampling.draw(home, config, start):

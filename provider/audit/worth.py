@@ -33,14 +33,14 @@ class Pricer:
 
     def worth(self, each: Difference) -> Decimal:
         """What the charge would gain if that direction had been reported as captured."""
-        mask = self._overlay.compared.copy()
-        mask[each.stretch.start : each.stretch.end] = True
-        if each.kind == "gap":
-            mask &= self._claims.gap
+        mask = self._seconds_of(each)
         return self._amended(mask, each.outbound, each.kind == "moved") - self._amended(mask)
 
     def matters(self, each: Difference) -> bool:
-        """Its direction must be worth the tolerance, and the difference itself half of that."""
+        """Its direction must be worth the tolerance, and the difference itself half of that.
+
+        A gap must be worth it twice over in all, so that a restart within a second passes.
+        """
         if each.is_large:
             return True
         overlay, stretch = self._overlay, each.stretch
@@ -48,12 +48,22 @@ class Pricer:
         least = abs(charge) * Decimal(str(TOLERANCE))
         if self.worth(each) <= least:
             return False
+        if each.kind == "gap":
+            mask = self._seconds_of(each)
+            both = (self._amended(mask, way) - self._amended(mask) for way in (False, True))
+            if total(both) <= 2 * least:
+                return False
         usage = overlay.reported.copy()
         cells = slice(None) if each.cell is None else slice(each.cell, each.cell + 1)
         for column in [CE_IN] if each.column == CE_IN else _COLUMNS[each.outbound]:
             where = cells, slice(stretch.start, stretch.end), column
             usage[where] += overlay.captured[where] * stretch.size / max(stretch.captured, 1)
         return 2 * (self._price(usage, overlay.compared) - charge) > least
+
+    def _seconds_of(self, each: Difference) -> Mask:
+        mask = self._overlay.compared.copy()
+        mask[each.stretch.start : each.stretch.end] = True
+        return mask & self._claims.gap if each.kind == "gap" else mask
 
     def _amended(self, mask: Mask, outbound: bool | None = None, is_moved: bool = False) -> Decimal:
         """The reported usage, with one direction replaced by the capture's unless that is None.

@@ -73,6 +73,15 @@ def test_the_check_finds_a_customer_that_was_spared(world, customers):
     assert (fault["customer"], fault["text"]) == ("bob", "was drawn, but not audited")
 
 
+def test_a_new_window_length_waits_for_the_old_window_to_end(world, customers):
+    configure(world, 'rate = 0\nwindow = "1h"')
+    hour = START // 3600 * 3600
+    draw(world, hour)
+    with world.home.store.read() as db:
+        drawn = [sampling.was_drawn(db, hour + at, hour + at + 300) for at in (-300, 3300, 3600)]
+    assert drawn == [False, True, False]
+
+
 def test_the_planner_agrees_with_arithmetic():
     outlook = plan(0.1, 3 * DAY, 0.5, 1, 0.95, monthly_gain=20)
     caught = 1 - 0.95**10

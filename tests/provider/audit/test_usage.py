@@ -76,6 +76,35 @@ def test_the_contract_says_how_much_may_go_missing_inbound(world, join, allowanc
     assert with_evidence(world, lambda: audit(world, path)).verdict == verdict
 
 
+def test_the_allowance_is_a_share_of_what_was_sent_and_not_of_what_was_captured(world, join):
+    def traffic(usual, in_outage):
+        return lambda t: steady(in_outage if 40 <= t - START < 43 else usual, 20, size=500)(t)
+
+    join(traffic(200, 0))  # 600 of 32,000 packets are lost
+    run(world, 180)
+    path = capture(world, traffic(40, 200), START + 10, START + 170, dropped=157 * 160)
+    result = with_evidence(world, lambda: audit(world, path))
+    assert (result.verdict, kinds(result.doubts)) == ("inconclusive", ["drops"])
+
+
+@pytest.mark.parametrize(("packets", "found"), [(40, []), (150, ["gap"])])
+def test_a_gap_of_one_second_is_a_finding_only_if_it_is_dear(world, join, packets, found):
+    """Of the 200 seconds' charge, 40 packets are 0.5%."""
+
+    def traffic(second):
+        return steady(packets if second == START + 100 else 40, size=500)(second)
+
+    host = join(traffic)
+    host.recovers = False
+    run(world, 100)
+    host.stop()
+    world.run(1)
+    host.start()
+    run(world, 125)
+    path = capture(world, traffic, START + 10, START + 210)
+    assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == found
+
+
 def test_a_capture_shows_an_excess_only_if_it_is_known_to_be_whole(world, join):
     join()
     run(world, 70)
