@@ -17,7 +17,7 @@ from .directory import product_row
 from .home import Home
 from .impact import warnings_for
 from .overview import describe_change
-from .publishing import adjustment, installation, try_out
+from .publishing import adjustment, installation, start_time, try_out
 from .store.schema import announcements, products
 
 
@@ -80,9 +80,7 @@ def preview_change(
     """What `publish` would sign now, or `adjust` if there is no bundle. Nothing is written."""
     check_name(product, "product")
     now = home.now()
-    if at is not None and at < now:
-        raise TollcastError(f"{format_time(at)} has passed. A change cannot reach back.")
-    effective = max(at or 0, now + 1)
+    effective = start_time(at, now)
     with home.store.read() as db:
         newest = db.scalar(select(products.c.version).filter_by(name=product))
         is_new = newest is None and bundle is not None

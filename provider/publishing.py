@@ -23,6 +23,8 @@ from .store.schema import announcements, bundles, products
 
 MAX_PRODUCTS = 250
 
+_TRIAL_SECONDS = 5  # `--at now` has passed by the time that the tariff has been tried
+
 
 @dataclass(frozen=True)
 class Published:
@@ -50,7 +52,7 @@ def publish(
             db.execute(insert(bundles).values(digest=bundle.digest, data=bundle.data))
         draft = _Draft(home, db, product)
         # A new product has no listeners to wait for, and should be in force when they come.
-        effective = draft.now if is_new and at is None else draft.start_time(at)
+        effective = draft.now if is_new and at is None else start_time(at, draft.now)
         announcement = installation(
             bundle,
             parameters,
@@ -74,7 +76,7 @@ def adjust(
     try_out(bundle, bundle.manifest.complete(values, tried.parameters))
     with home.store.write() as db:
         draft = _Draft(home, db, product)
-        effective = draft.start_time(at)
+        effective = start_time(at, draft.now)
         base = in_force(draft.changes, effective)
         if base is None:
             raise TollcastError(f"{product} has no tariff at {format_time(effective)} to adjust.")
@@ -101,6 +103,13 @@ def withdraw(home: Home, product: str, version: int | None = None, reason: str =
             raise TollcastError(f"Withdraw version {rest[0]} first: it adjusts {target.version}.")
         cancel = replace(draft.restamp(target), action="withdraw", withdraws=target.version)
         return draft.commit(cancel, reason)
+
+
+def start_time(at: int | None, now: int) -> int:
+    """The next whole second at the soonest, which gives agents time to hear of it."""
+    if at is not None and at < now - _TRIAL_SECONDS:
+        raise TollcastError(f"{format_time(at)} has passed. A change cannot reach back.")
+    return max(at or 0, now + 1)
 
 
 def installation(
@@ -180,12 +189,6 @@ class _Draft:
                 f"The signing key expired at {format_time(expires)}. "
                 "Run `tollcast provider keys rotate`."
             )
-
-    def start_time(self, at: int | None) -> int:
-        """The next whole second at the soonest, which gives agents time to hear of it."""
-        if at is not None and at < self.now - 5:
-            raise TollcastError(f"{format_time(at)} has passed. A change cannot reach back.")
-        return max(at or 0, self.now + 1)
 
     def restamp(self, base: Announcement) -> Announcement:
         return replace(base, epoch=self.signer.epoch, version=self.version, issued=self.now)

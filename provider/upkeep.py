@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import func, select
+from sqlalchemy import Float, cast, func, select
 
 from ..protocol.errors import TollcastError
 from ..protocol.text import decode_text
@@ -30,8 +30,8 @@ def describe_store(home: Home, *, check: bool = False) -> dict[str, Any]:
         store.check()
     with store.read() as db:
         # Adding up the hosts' own counts spares a pass over every report.
-        sums = select(func.sum(hosts.c.stored), func.sum(hosts.c.number - hosts.c.stored))
-        reports, missing = db.execute(sums).one()
+        lacking = cast(hosts.c.number - hosts.c.stored, Float)  # a host may claim any number
+        reports, missing = db.execute(select(func.sum(hosts.c.stored), func.sum(lacking))).one()
         counts = {
             "customers": count_rows(db, schema.customers),
             "hosts": count_rows(db, hosts),

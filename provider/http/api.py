@@ -14,9 +14,11 @@ from aiohttp import web
 from ...protocol.envelope import encode
 from ...protocol.errors import Reason, Rejected, TollcastError
 from .. import archive
+from ..billing.handout import invoices_after
 from ..callers import envelope_for
 from ..collector import Collector
 from ..home import Home
+from ..reservations import desk
 from . import routes
 from .batching import Batcher
 from .limits import BYTES_PER_UNIT, SIGNED_REQUEST_UNITS, SMALL_BODY_BYTES, Flood, Limits
@@ -59,8 +61,12 @@ class Api:
         self._proxies = Proxies(home)
         self._limits = Limits(lambda: home.config.limits)
         self._complained: dict[str, float] = {}
-        signed = {routes.ENROL: collector.enrol, routes.ACCOUNT: collector.papers}
-        signed |= {route: partial(route.answer, home) for route in routes.SIGNED if route.answer}
+        signed: dict[Route, Callable[[bytes], list[bytes]]] = {
+            routes.ENROL: collector.enrol,
+            routes.ACCOUNT: collector.papers,
+            routes.INVOICES: partial(invoices_after, home),
+            routes.RESERVATIONS: partial(desk.answer, home),
+        }
         public: dict[Route, Callable[..., list[bytes]]] = {
             routes.KEYS: archive.keys_after,
             routes.DIRECTORY: archive.listings,

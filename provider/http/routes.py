@@ -1,15 +1,11 @@
 """Every route of the HTTP API. The server and its OpenAPI description are both made from this."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...protocol.envelope import MAX_DATAGRAM_BYTES
 from ...protocol.reports import MAX_DELIVERY_BYTES, MAX_DELIVERY_MESSAGES
+from ...protocol.reservations import RESERVATIONS_PATH
 from ..archive import MAX_PAGE
-from ..billing import routes as billing
-from ..home import Home
-from ..reservations import routes as reservations
 
 LAST_NUMBER = 2**63 - 1
 # What may stand in the braces of a path.
@@ -23,7 +19,6 @@ class Route:
     max_body_bytes: int = 0  # a route that takes a body is a POST
     numbers: dict[str, int] = field(default_factory=dict)  # in the query, with their defaults
     is_json: bool = False
-    answer: Callable[[Home, bytes], list[bytes]] | None = None
 
     @property
     def method(self) -> str:
@@ -48,6 +43,18 @@ ACCOUNT = Route(
     "Fetch the caller's own contracts and grants. The body is a hello from the last five minutes.",
     MAX_DATAGRAM_BYTES,
 )
+INVOICES = Route(
+    "/v1/invoices",
+    "Fetch the caller's own invoices. The body is an invoice request. The answer is the next few "
+    "that are numbered above its `after`, oldest first.",
+    MAX_DATAGRAM_BYTES,
+)
+RESERVATIONS = Route(
+    RESERVATIONS_PATH,
+    "Price, make or release a reservation. The body is a reservation request. The answer is one "
+    "quote, which holds a refusal, or else a price, a grant or both.",
+    MAX_DATAGRAM_BYTES,
+)
 KEYS = Route(
     "/v1/keys",
     "Fetch the provider's keys. The answer is the successions after the root's `generation`, "
@@ -69,17 +76,12 @@ HEALTH = Route(
 )
 DESCRIPTION = Route("/v1/openapi.json", "Fetch this description.", is_json=True)
 
-SIGNED = tuple(
-    Route(
-        path, inspect.getdoc(answer) or "Make a signed request.", MAX_DATAGRAM_BYTES, answer=answer
-    )
-    for path, answer in (billing.ROUTES | reservations.ROUTES).items()
-)
 ROUTES = (
     ENROL,
     DELIVER,
     ACCOUNT,
-    *SIGNED,
+    INVOICES,
+    RESERVATIONS,
     KEYS,
     DIRECTORY,
     ANNOUNCEMENTS,

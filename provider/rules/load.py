@@ -2,6 +2,7 @@
 
 from sqlalchemy import func, select
 
+from ...protocol.contract import MAX_REPORT_SECONDS
 from ...protocol.envelope import stored
 from ...protocol.errors import TollcastError
 from ...protocol.reports import Report
@@ -12,7 +13,7 @@ from ..store.schema import BILLED, hosts, reports
 from .config import Load
 
 MAX_HOSTS_READ = 20_000  # a larger fleet is sampled; host ids are hashes, so the first are random
-_LONGEST_REPORT_SECONDS = 3600 + PART_SECONDS
+_LONGEST_REPORT_SECONDS = MAX_REPORT_SECONDS + PART_SECONDS
 
 
 class Gauge:

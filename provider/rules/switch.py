@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...protocol.announcements import Announcement
 from ...protocol.units import time_zone
-from ...tariffs.bundle import CATALOGUE, Bundle, catalogue_names, find_bundle
+from ...tariffs.bundle import catalogue_bundle, catalogue_names, find_bundle
 from .config import DAYS, Choice, Switch
 from .decision import Decision, changes_nothing
 
@@ -17,7 +17,7 @@ def options(rule: Switch, folder: Path) -> list[tuple[Choice, Decision]]:
 
     def decision(choice: Choice) -> Decision:
         if choice.tariff in catalogue_names():
-            bundle = Bundle.read(CATALOGUE / choice.tariff)
+            bundle = catalogue_bundle(choice.tariff)
         else:
             bundle = find_bundle(str(folder / choice.tariff))
         values = bundle.manifest.complete({name: str(v) for name, v in choice.set.items()})

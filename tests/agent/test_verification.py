@@ -26,8 +26,8 @@ from tollcast.protocol.envelope import sign
 from tollcast.protocol.errors import Rejected
 from tollcast.protocol.invoice import InvoiceRequest, Item, SettleState
 from tollcast.protocol.keys import PrivateKey
+from tollcast.provider.billing.handout import invoices_after
 from tollcast.provider.billing.invoices import grant_credit
-from tollcast.provider.billing.routes import invoices_after
 from tollcast.tariffs.invoicing import amount_due
 from tollcast.tariffs.state import encode_state
 

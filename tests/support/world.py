@@ -21,7 +21,7 @@ from tollcast.protocol.errors import Rejected
 from tollcast.protocol.usage import NEEDS
 from tollcast.provider import archive, publishing
 from tollcast.provider.announcer import Lineup
-from tollcast.provider.billing import routes as billing
+from tollcast.provider.billing.handout import invoices_after
 from tollcast.provider.carousel import Carousel
 from tollcast.provider.collector import Collector
 from tollcast.provider.contracting import contracts
@@ -29,7 +29,7 @@ from tollcast.provider.directory import refresh_listings
 from tollcast.provider.founding import found_provider
 from tollcast.provider.home import Home
 from tollcast.provider.overview import list_customers
-from tollcast.provider.reservations import routes as reservations
+from tollcast.provider.reservations import desk
 from tollcast.tariffs.bundle import Bundle, find_bundle
 
 _BOOTS = itertools.count()
@@ -244,6 +244,10 @@ class World:
                 return [self.collector.collect(body, source)]
             case ["account"]:
                 return self.collector.papers(body)
+            case ["invoices"]:
+                return invoices_after(self.home, body)
+            case ["reservations"]:
+                return desk.answer(self.home, body)
             case ["keys"]:
                 return archive.keys_after(self.home, query["generation"])
             case ["directory"]:
@@ -252,7 +256,7 @@ class World:
                 return archive.announcements_between(self.home, product, **query)
             case ["bundles", digest]:
                 return [archive.bundle(self.home, bytes.fromhex(digest))]
-        return (billing.ROUTES | reservations.ROUTES)[path](self.home, body)
+        raise LookupError(path)
 
     def _broadcast(self):
         """A lossy host also gets some datagrams twice, and some late and out of order."""

@@ -78,11 +78,11 @@ def test_the_contract_says_how_much_may_go_missing_inbound(world, join, allowanc
 
 def test_the_allowance_is_a_share_of_what_was_sent_and_not_of_what_was_captured(world, join):
     def traffic(usual, in_outage):
-        return lambda t: steady(in_outage if 40 <= t - START < 43 else usual, 20, size=500)(t)
+        return lambda t: steady(in_outage if 35 <= t - START < 46 else usual, 20, size=500)(t)
 
-    join(traffic(200, 0))  # 600 of 32,000 packets are lost
-    run(world, 180)
-    path = capture(world, traffic(40, 200), START + 10, START + 170, dropped=157 * 160)
+    join(traffic(200, 0), options={"loss_allowance": Decimal("0.2")})  # 11 s of 60 are lost
+    run(world, 80)
+    path = capture(world, traffic(40, 200), START + 10, START + 70, dropped=49 * 160)
     result = with_evidence(world, lambda: audit(world, path))
     assert (result.verdict, kinds(result.doubts)) == ("inconclusive", ["drops"])
 

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 from tests.support.senders import Sender
 from tests.support.world import steady
-from tollcast.provider import impact, keys
+from tollcast.provider import impact, keys, upkeep
 from tollcast.provider.rules.runner import Runner, list_rules
 
 RULES = """
@@ -55,6 +55,13 @@ def test_rules_measure_decide_and_keep_their_reasons(either):
         Runner(either.home).step()
     decided = [[each["change"] for each in rule["decisions"]] for rule in list_rules(either.home)]
     assert decided == [["price_in 1 → 0.659754"], ["price 1 → 0.05"]]  # ¼ ^ 0.3, and bob's bid
+
+
+def test_hosts_that_claim_huge_numbers_cannot_break_the_status(either):
+    for name in ("alice", "bob", "carol"):
+        host = Sender(either.home, name)
+        host.send(host.draft(2**62, second=either.now - 1))
+    assert upkeep.describe_store(either.home)["missing_reports"] > 2**63
 
 
 def test_a_change_warns_of_caps_and_meters(either):

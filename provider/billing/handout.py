@@ -1,6 +1,4 @@
-"""What hosts may ask about billing over HTTP: each path, and what answers its signed request."""
-
-from collections.abc import Callable
+"""Answering a host that asks for its invoices."""
 
 from sqlalchemy import select
 
@@ -26,6 +24,3 @@ def invoices_after(home: Home, data: bytes) -> list[bytes]:
         for each in found
         if (room := room - len(each)) >= 0
     ]
-
-
-ROUTES: dict[str, Callable[[Home, bytes], list[bytes]]] = {"/v1/invoices": invoices_after}
