@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import func, select
 
-from ..protocol.contract import contract_at
+from ..protocol.contract import MAX_REPORT_SECONDS, contract_at
 from ..protocol.envelope import decode, stored
 from ..protocol.money import plain, total
 from ..protocol.reports import Report
@@ -22,7 +22,7 @@ from .store.schema import BILLED, hosts, products, reports
 MAX_HOSTS_READ = 2000  # a larger fleet is sampled; host ids are hashes, so the first are random
 
 _STRAGGLERS = {"behind": "behind", "held": "held by a cap or notice", "unheard": "not heard from"}
-_LONGEST_SILENCE_SECONDS = SILENT_INTERVALS * 3600 + SLACK_SECONDS
+_LONGEST_SILENCE_SECONDS = SILENT_INTERVALS * MAX_REPORT_SECONDS + SLACK_SECONDS
 
 
 def count_adoption(home: Home) -> dict[str, dict[str, int]]:

@@ -7,7 +7,7 @@ from msgspec import to_builtins
 
 from ...protocol.errors import TollcastError
 from ...runtime.client import CONTROL_SOCKET, NotRunning, ask
-from ...tariffs.bundle import CATALOGUE, Bundle, catalogue_names, find_bundle
+from ...tariffs.bundle import Bundle, catalogue_bundle, catalogue_names, find_bundle
 from .queries import Change, Data, Query
 
 _PATIENCE_SECONDS = 60  # a change waits for a trial of the tariff, and for the store
@@ -28,7 +28,7 @@ class Client:
         return ask(self._folder, subject, key=key)
 
     def catalogue(self) -> list[Bundle]:
-        return [Bundle.read(CATALOGUE / name) for name in catalogue_names()]
+        return [catalogue_bundle(name) for name in catalogue_names()]
 
     def read_tariff(self, name_or_folder: str) -> Bundle:
         """Here and not in the daemon, whose user cannot see the operator's files."""

@@ -214,9 +214,7 @@ def _effective(
     """When a change starts, and whether that was put off for the customer's notice."""
     notice = contract_at(held, now + 1).notice_seconds if harmful and not timing.agreed else 0
     earliest, asked = now + max(1, notice), _asked(held, timing, now)
-    if (
-        notice and moves_fees
-    ):  # they reach back to their period's start, so that must be late enough
+    if notice and moves_fees:  # fees reach back to their period's start, which must be late enough
         earliest = held[0].period_at(earliest - 1).end
     if asked is not None and asked < earliest:
         raise TollcastError(
