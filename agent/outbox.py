@@ -24,6 +24,7 @@ class Chain(Struct):
     digest: bytes = NO_DIGEST
     until: int = 0
     acknowledged: int = 0
+    lost_from: int | None = None  # for the next report to say
 
 
 class Outbox:
@@ -104,8 +105,10 @@ class Outbox:
 
     def _rebase(self, receipt: Receipt) -> None:
         """This ledger is from a backup, so go on from where the provider's reports end."""
-        self._ledger.void_reports(min(self.chain.acknowledged + 1, receipt.number))
-        self.chain = Chain(receipt.number, receipt.digest, receipt.until, receipt.number)
+        first = min(self.chain.acknowledged + 1, receipt.number)
+        self._ledger.void_reports(first)
+        lost_from = min(first, self.chain.lost_from or first)
+        self.chain = Chain(receipt.number, receipt.digest, receipt.until, receipt.number, lost_from)
         self._durable, self._missing = receipt.number, ()
 
     def _seal_next(self, closed_until: int, final: bool) -> bool:
@@ -144,10 +147,11 @@ class Outbox:
             heads=self._subscriber.heads(parts[0].lines),
             usage_hash=usage_hash(self._blocks(starts)),
             state_hash=state_hash(self._ledger.carries_before(parts[-1].end)),
+            lost_from=chain.lost_from,
         )
         self._ledger.assign(starts, report.number)
         self._add(report)
-        chain.until = report.end
+        chain.until, chain.lost_from = report.end, None
         return True
 
     def _correct(self, original: int) -> None:

@@ -117,6 +117,8 @@ class Report(Message, frozen=True):
     usage_hash: Digest
     state_hash: Digest
     corrects: Natural | None = None
+    # After a restore from a backup, the ledger lacks the reports from this number up to this one.
+    lost_from: Natural | None = None
 
     def __post_init__(self) -> None:
         if any(start > end for start, end in self._between_parts()):

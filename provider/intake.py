@@ -19,7 +19,16 @@ from ..protocol.usage import Counts
 from .accounts import flag
 from .chains import Chain, missing_numbers
 from .store.bulk import insert_rows, select_rows
-from .store.schema import BILLED, SET_ASIDE, SUPERSEDED, reports, rival_reports, sightings, totals
+from .store.schema import (
+    BILLED,
+    SET_ASIDE,
+    SUPERSEDED,
+    reports,
+    restores,
+    rival_reports,
+    sightings,
+    totals,
+)
 
 FUTURE_SLACK_SECONDS = 600
 # 8.8 Tbit/s. Billed windows never overlap, so at this rate a period's sum stays within 63 bits.
@@ -62,6 +71,8 @@ class Intake:
         )
         self._extend_chain(host, signed, status)
         self._note_sighting(host, source)
+        if report.lost_from is not None and report.corrects is None:
+            self._note_restore(host, report.lost_from, report.number - 1)
         return status != SET_ASIDE
 
     def finish(self) -> None:
@@ -162,6 +173,12 @@ class Intake:
             since = self._now
         host.last_address, host.last_address_since = address, since
         self._sightings[host.id, since] = address
+
+    def _note_restore(self, host: Chain, first: int, last: int) -> None:
+        if first <= last:
+            self._db.execute(insert(restores).values(host=host.id, first=first, last=last))
+            detail = f"it says that a restore lost the evidence for reports {first} to {last}"
+            self._flag(host, "restored", detail)
 
     def _add_to_totals(self, host: Chain, report: Report, sign: int) -> None:
         for part in report.parts:

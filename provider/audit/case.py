@@ -20,7 +20,7 @@ from ...tariffs.bundle import Bundle
 from .. import schedule
 from ..accounts import hosts_of, signed_contracts, signed_grants
 from ..home import Home
-from ..store.schema import BILLED, SUPERSEDED, evidence, reports, rival_reports
+from ..store.schema import BILLED, SUPERSEDED, evidence, reports, restores, rival_reports
 from .config import AuditConfig
 from .tables import audit_checkpoints
 
@@ -52,6 +52,10 @@ class HostFile:
     chain: list[Signed[Report]]  # whatever it signed about this time, by number
     rivals: list[Report]
     contacts: list[int]  # when it delivered reports, and so was given receipts
+    lost: list[range]  # the reports whose evidence it says that a restore has cost it
+
+    def has_lost(self, filed: Filed) -> bool:
+        return any(filed.original in run for run in self.lost)
 
     def contact_after(self, second: int) -> int | None:
         """When it first got a receipt that surely knew all that was issued up to this second."""
@@ -162,6 +166,7 @@ def _host_file(db: Connection, host: Row, start: int, end: int) -> HostFile:
         chain,
         [each for each in rivals if each.number in numbers or start < each.end <= end],
         sorted(db.scalars(received.where(reports.c.end >= first_end))),
+        [range(r.first, r.last + 1) for r in db.execute(select(restores).filter_by(host=host.id))],
     )
 
 

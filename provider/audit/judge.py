@@ -121,14 +121,13 @@ def _judge_silence(case: Case, host: HostFile, trail: Trail, minutes: Minutes) -
         minutes.note(
             "expired", f"The evidence for {counted(gone, 'report')} can no longer be asked for."
         )
-    late = [each for each in wanted if _is_overdue(case, host, each)]
-    if late and trail.restored_at is not None and late[-1].report.end <= trail.restored_at:
+    if trail.lost:
         minutes.doubt(
             "restored",
-            f"Host {host.id} has lost the evidence for {counted(len(late), 'report')}, as after a "
-            "restore from a backup.",
+            f"Host {host.id} says that it was restored from a backup, and has lost the evidence "
+            f"for {counted(len(trail.lost), 'report')}.",
         )
-    elif late:
+    if late := [each for each in wanted if _is_overdue(case, host, each)]:
         text = (
             f"The evidence for {counted(len(late), 'report')} was asked for, and not sent within "
             f"{format_duration(case.config.deadline_seconds)}."

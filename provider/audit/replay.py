@@ -37,9 +37,9 @@ class Trail:
     verified: list[Filed] = field(default_factory=list)
     replayed_charge: Decimal = ZERO
     unanswered: list[Filed] = field(default_factory=list)
+    lost: list[Filed] = field(default_factory=list)  # to a restore, so not to be asked for
     outdated: list[Filed] = field(default_factory=list)  # whose evidence predates a correction
     uncorrected: list[Filed] = field(default_factory=list)  # and not yet overdue
-    restored_at: int | None = None  # where the state breaks as a restored backup would break it
     checkpoint: Report | None = None  # the last of an unbroken, faultless run from a true state
 
 
@@ -72,7 +72,7 @@ class Replayer:
     ) -> bool:
         report, evidence, trail = filed.report, filed.evidence, self._trail
         if evidence is None:
-            trail.unanswered.append(filed)
+            (trail.lost if self._host.has_lost(filed) else trail.unanswered).append(filed)
             return False
         try:
             blocks = open_evidence(self._case, report, evidence)
@@ -140,8 +140,6 @@ class Replayer:
         trail.replayed_charge = total((trail.replayed_charge, truth.charge))
         money = difference(truth.charge, billed.charge)
         is_break = not follows or (state is not None and not _same_carries(state, evidence.before))
-        if not follows and agrees and _resumes(report):
-            trail.restored_at = report.start
         if agrees:
             self._weigh_claims(report, blocks, evidence.before, supplies, truth)
             if is_break:
@@ -274,7 +272,7 @@ def _replaced(filed: Filed) -> frozenset[bytes]:
 
 def _resumes(report: Report) -> bool:
     """Whether the agent was stopped at some time in this report."""
-    return bool(report.gaps) or any(part.recovered for part in report.parts)
+    return bool(report.lost_from or report.gaps) or any(part.recovered for part in report.parts)
 
 
 def _sum(lines: Lines) -> Line:

@@ -174,6 +174,15 @@ rival_reports = Table(
     blob("data"),
 )
 
+# Runs of reports whose evidence a host says it has lost, by being restored from a backup.
+restores = Table(
+    "restores",
+    metadata,
+    text("host", key=True, of="hosts.id"),
+    whole("last", key=True),
+    whole("first"),
+)
+
 # The sum of a host's billed reports in each period.
 totals = Table(
     "totals",

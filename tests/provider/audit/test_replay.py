@@ -11,6 +11,10 @@ from tests.support.tariffs import bundle_of
 from tests.support.world import START, steady
 from tollcast.protocol.envelope import encode, stored
 from tollcast.protocol.reports import Delivery, Report
+from tollcast.provider.audit.auditor import replay
+from tollcast.provider.billing.flags import list_flags
+from tollcast.provider.schedule import open_sandbox
+from tollcast.tariffs.rating import Rater
 from tollcast.tariffs.state import encode_state
 
 # Each second costs a cent more than the one before.
@@ -155,10 +159,11 @@ def test_a_second_report_under_one_number_is_rewritten_history(world, host):
     assert kinds(judged(world).findings) == ["rewritten"]
 
 
-def test_a_host_restored_from_a_backup_is_not_accused(world):
+@pytest.mark.parametrize("traffic", [steady(10, 10), steady()], ids=["busy", "idle"])
+def test_a_host_restored_from_a_backup_is_not_accused(world, traffic):
     configure(world, 'evidence_deadline = "10s"')
     world.publish("home", "packet-count-linear")
-    host = world.add_host("alice", steady(10, 10))
+    host = world.add_host("alice", traffic)
     run(world, 20)
     host.stop()
     shutil.copytree(host.folder, world.folder / "backup")
@@ -176,6 +181,18 @@ def test_a_host_restored_from_a_backup_is_not_accused(world):
     result = judged(world)
     assert (result.verdict, result.findings) == ("inconclusive", [])
     assert "restored" in kinds(result.doubts)
+    # Nor by an audit that sees only the lost time, and not the report that owns up to it.
+    with open_sandbox(world.home) as sandbox:
+        early = replay(world.home, Rater(sandbox), "alice", START + 30, START + 40)
+    assert (early.findings, kinds(early.doubts)[0], early.pending) == ([], "restored", [])
+    (flag,), _ = list_flags(world.home, "alice", "restored", 0, 10)
+    assert flag["detail"].endswith("reports 3 to 5")
+
+    host.agent.outbox.evidence_for = lambda originals: []  # the excuse covers no later report
+    run(world, 20)
+    judged(world)
+    run(world, 40)
+    assert kinds(judged(world).findings) == ["withheld"]
 
 
 def test_supplies_are_those_of_the_meter_that_the_report_names(world):
