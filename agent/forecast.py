@@ -4,11 +4,10 @@
 and `spending.py` joins it to the live totals.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from decimal import Context, Decimal
 from functools import cache, partial
 from itertools import cycle
-from typing import cast
 
 import msgspec
 from msgspec.structs import replace
@@ -20,12 +19,13 @@ from ..protocol.evidence import Carry, unpack_block
 from ..protocol.money import EXACT, QUANTUM, ZERO, total
 from ..protocol.reports import Charge, Line, Part, sum_lines
 from ..protocol.usage import PART_SECONDS, Counts, next_multiple
-from ..tariffs.settlement import Settlement, settle_period, tenures
+from ..tariffs.settlement import Tenure, settle_tenures, staged_tenures
 from ..tariffs.state import State
 from .core import Agent
 from .outlook import Outlook, Points, SettledLine, Sources, Stretch
 from .prices import as_if_in_force
 from .statements import invoice_numbers, settle_states
+from .totals import in_one_charge
 
 BASIS_SECONDS = 7 * 86400
 _SAMPLE_BLOCKS = 12  # rated again, to see what a change of price does to this host's traffic
@@ -50,25 +50,32 @@ def work_out(agent: Agent) -> Outlook:
     period = agent.contract.period_at(now)
     start, end = max(cursor, period.start), min(period.end, agent.contract.end or period.end)
     outlook = Outlook(now, sources(agent))
-    agent.subscriber.recall_from(period.start)  # fees are for the whole time that a tariff held
+    agent.subscriber.recall_from(start)
+    contracts = agent.subscriber.account.contracts
     for product in agent.contract.products:
         basis = _Basis(agent, product, cursor)
         ahead = list(basis.stretches(start, end))
         outlook.stretches += ahead
         outlook.basis_seconds = max(outlook.basis_seconds, basis.seconds)
         outlook.bytes_per_second += basis.bytes / (basis.seconds or 1)
+        held = staged_tenures(agent.subscriber.stages(product, period.start), contracts, period)
         try:
-            if _settles(agent, product, period):
-                _add_settlement(outlook, agent, basis, ahead)
+            if any(agent.sandbox.get(e.announcement.bundle).defines("settle") for e in held):
+                _add_settlement(outlook, agent, basis, held, ahead)
         except TollcastError as error:
             outlook.problems.append(f"The fees of {product} are left out: {error}")
     return outlook
 
 
-def _add_settlement(outlook: Outlook, agent: Agent, basis: "_Basis", ahead: list[Stretch]) -> None:
+def _add_settlement(
+    outlook: Outlook, agent: Agent, basis: "_Basis", held: list[Tenure], ahead: list[Stretch]
+) -> None:
     product, period = basis.product, agent.contract.period_at(outlook.time)
     before = settle_states(agent.ledger).get(product, {})
-    so_far, at_end = (_Parts(agent, basis, period, each).settle(before) for each in ([], ahead))
+    so_far, at_end = (
+        settle_tenures(agent.rater, product, held, period, parts, before)
+        for parts in (_Parts(agent, basis, period, []), _Parts(agent, basis, period, ahead))
+    )
     amounts = (amount for each in so_far for amount in each.lines.values())
     outlook.settled_so_far = total((outlook.settled_so_far, *amounts))
     outlook.lines += [SettledLine(product, *line) for each in at_end for line in each.lines.items()]
@@ -91,7 +98,7 @@ def _read(agent: Agent, product: str, start: int, end: int) -> Iterator[tuple[Pa
                 )
             elif held:
                 yield held
-            held = Part(first, part.end, {product: line}), seconds
+            held = Part(first, part.end, {product: in_one_charge(line)}), seconds
         start = rows[-1].entry.part.end
     if held:
         yield held
@@ -107,12 +114,6 @@ class _Parts:
         product, cursor = self._basis.product, self._agent.books.position.cursor
         yield from (part for part, _ in _read(self._agent, product, self._period.start, cursor))
         yield from self._basis.repeated(self._ahead)
-
-    def settle(self, states: dict[int, State]) -> list[Settlement]:
-        subscriber = self._agent.subscriber
-        pricing, contracts = subscriber.pricing(self._basis.product), subscriber.account.contracts
-        parts = cast("Sequence[Part]", self)  # it is only iterated
-        return settle_period(self._agent.rater, pricing, contracts, self._period, parts, states)
 
 
 class _Basis:
@@ -194,11 +195,6 @@ def _lines(
     if seconds != length:
         counts = Counts(*(count * length // seconds for count in counts.as_tuple()))
     return {product: Line(counts, 0, (Charge(0, length, EXACT.multiply(pace, length)),))}
-
-
-def _settles(agent: Agent, product: str, period: Period) -> bool:
-    held = tenures(agent.subscriber.pricing(product), agent.subscriber.account.contracts, period)
-    return any(agent.sandbox.get(each.announcement.bundle).defines("settle") for each in held)
 
 
 def _points(state: State) -> Points | None:

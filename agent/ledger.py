@@ -109,7 +109,9 @@ class Ledger(LedgerFile):
         return (row[0] for row in rows)
 
     def announcements(self, product: str, first: int, also: Iterable[int]) -> Iterator[bytes]:
-        query = f"SELECT data FROM messages WHERE {_ANNOUNCEMENTS} AND {_kept(also)}"
+        query = (
+            f"SELECT data FROM messages WHERE {_ANNOUNCEMENTS} AND {_kept(also)} ORDER BY number"
+        )
         return (row[0] for row in self._db.execute(query, (product, first)))
 
     def forget_announcements(self, product: str, first: int, also: Iterable[int]) -> None:

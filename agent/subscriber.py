@@ -1,16 +1,17 @@
 """What this host knows from its provider: keys, papers and schedules, kept across restarts."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 from msgspec import Struct
 
 from ..protocol.account import Account
 from ..protocol.announcements import Announcement
 from ..protocol.contract import Endpoint
-from ..protocol.envelope import Envelope, Kind
+from ..protocol.envelope import Envelope, Kind, stored
 from ..protocol.errors import Reason, TollcastError
-from ..protocol.history import History, Vows
+from ..protocol.history import BACKDATE_SLACK_SECONDS, History, Vows
 from ..protocol.keys import sha256
 from ..protocol.receiver import Arrival, Change, Event, Flag, Keepsake, Receiver, Removal
 from ..protocol.reports import Head, Receipt
@@ -20,6 +21,7 @@ from ..protocol.units import LAST_SECOND
 from .ledger import Ledger
 
 _SHELF_SECONDS = 86400
+_VERSIONS_PER_STAGE = 100
 
 
 class Membership(Struct, frozen=True):
@@ -78,6 +80,31 @@ class Subscriber:
             schedule, account = self.receiver.schedule(product), self.account
             self._pricing[product] = Pricing(product, account.contracts, schedule, account.grants)
         return self._pricing[product]
+
+    def stages(self, product: str, second: int) -> Iterator[tuple[Pricing, int]]:
+        """The pricing from `second` on, in pieces, each with the second up to which it is right.
+
+        Unlike `recall_from`, this takes the same memory however often the price has moved.
+        """
+        account, vows = self.account, self._vows
+        shelf = next((each for each in reversed(vows.shelves) if each.second <= second), vows.base)
+        floor, versions = shelf.kept.get(product, (account.first_versions[product], []))
+        read = (
+            stored(d, Announcement).body
+            for d in self._ledger.announcements(product, floor, versions)
+        )
+        coming = (each for each in read if self.receiver.counts(product, each))
+        held: list[Announcement] = []
+        until = 0
+        while until < LAST_SECOND:
+            page = list(islice(coming, _VERSIONS_PER_STAGE))
+            # No later version can start before this one was issued.
+            until = page[-1].issued - BACKDATE_SLACK_SECONDS if page else LAST_SECOND
+            held += page
+            pricing = Pricing(product, account.contracts, held, account.grants)
+            yield pricing, until
+            needed = pricing.versions_from(until)
+            held = [each for each in held if each.version in needed or each.effective >= until]
 
     def heads(self, products: Iterable[str]) -> dict[str, Head]:
         histories = self.receiver.histories

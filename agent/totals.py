@@ -41,7 +41,7 @@ class PeriodTotals:
                 free[zone].append(counts)
         return PeriodTotals(
             self.period,
-            {product: _without_versions(sum_lines(each)) for product, each in lines.items()},
+            {product: in_one_charge(sum_lines(each)) for product, each in lines.items()},
             {zone: sum_counts(each) for zone, each in free.items()},
             self.metered_seconds + sum(part.end - part.start for part in parts),
             self.recovered_seconds + sum(p.end - p.start for p in parts if p.recovered),
@@ -50,8 +50,10 @@ class PeriodTotals:
         )
 
 
-def _without_versions(line: Line) -> Line:
-    """A price that moves each minute would otherwise make every look at the totals slower."""
+def in_one_charge(line: Line) -> Line:
+    """Under version 0 if there were several, which a price that moves often would pile up."""
+    if len(line.charges) < 2:
+        return line
     whole = Charge(0, sum(each.seconds for each in line.charges), line.charge)
     return Line(line.counts, line.lost, (whole,), line.unrated)
 

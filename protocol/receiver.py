@@ -120,14 +120,14 @@ class Receiver:
         return events
 
     def schedule(self, product: str) -> list[Announcement]:
-        """The announcements that count: not backdated, and not voided by a revocation."""
-        history, keyring = self.histories[product], self.trust.keyring
-        return [
-            each.body
-            for version, each in history.held.items()
-            if version not in history.vows.backdated
-            and not (keyring and keyring.voids(product, each.body))
-        ]
+        held = (each.body for each in self.histories[product].held.values())
+        return [each for each in held if self.counts(product, each)]
+
+    def counts(self, product: str, announcement: Announcement) -> bool:
+        """Whether it is neither backdated, nor voided by a revocation."""
+        keyring, backdated = self.trust.keyring, self.histories[product].vows.backdated
+        is_void = keyring is not None and keyring.voids(product, announcement)
+        return not (is_void or announcement.version in backdated)
 
     def missing_bundles(self) -> set[bytes]:
         named = {each.bundle for product in self.histories for each in self.schedule(product)}

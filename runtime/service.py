@@ -1,6 +1,8 @@
 """Running as a daemon: the log, signals, and the service manager's notifications."""
 
 import asyncio
+import ctypes
+import gc
 import logging
 import os
 import signal
@@ -16,6 +18,8 @@ from ..protocol.text import printable
 log = logging.getLogger("tollcast")
 
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
+_PR_CAP_AMBIENT, _CLEAR_ALL = 47, 4
+_GARBAGE_SECONDS = 60
 
 
 class _Formatter(logging.Formatter):
@@ -35,6 +39,14 @@ def start_log() -> None:
     log.setLevel(logging.INFO)
 
 
+def withhold_capabilities() -> None:
+    """Keep the unit's capabilities from all that the daemon starts, such as the tariffs' sandbox.
+
+    They belong to a thread, so call this before there is a second one.
+    """
+    ctypes.CDLL(None).prctl(_PR_CAP_AMBIENT, _CLEAR_ALL, 0, 0, 0)
+
+
 def notify(state: str) -> None:
     """Tell systemd, if it is listening. See sd_notify(3)."""
     if path := os.environ.get("NOTIFY_SOCKET"):
@@ -51,7 +63,7 @@ async def run_until_stopped(
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, _reload, reload)
     stopping = asyncio.create_task(stop.wait())
-    running = {stopping, *map(asyncio.create_task, (*jobs, _feed_watchdog()))}
+    running = {stopping, *map(asyncio.create_task, (*jobs, _feed_watchdog(), _collect_garbage()))}
     notify("READY=1")
     try:
         while not stopping.done():
@@ -72,6 +84,14 @@ def _reload(reload: Callable[[], None]) -> None:
         log.error("The settings were not reloaded, and the old ones hold. %s", error)
     else:
         log.info("Reloaded the settings")
+
+
+async def _collect_garbage() -> None:
+    """Python waits for allocations, which in a quiet daemon lets garbage pile up for hours."""
+    gc.freeze()  # the modules stay, so leaving them out makes each round cheap
+    while True:
+        await asyncio.sleep(_GARBAGE_SECONDS)
+        gc.collect()
 
 
 async def _feed_watchdog() -> None:

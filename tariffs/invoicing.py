@@ -26,7 +26,7 @@ from ..protocol.reports import Charge, Line, Part, merge_charges, merge_spans, s
 from ..protocol.schedule import Pricing
 from .bundle import Bundle
 from .rating import Rater
-from .settlement import Settlement, period_usage, settle_period, tenures
+from .settlement import Settlement, period_usage, settle_tenures, tenures
 from .state import decode_state, encode_state
 
 # A price that moves every few minutes would otherwise make an invoice of thousands of lines.
@@ -119,7 +119,7 @@ def settle_items(
     (tenure, *others), (tariff, params) = found, bound[0]
     is_within = all(tenure.start <= host.start and host.end <= tenure.end for host in using)
     if others or not is_within or _reads_samples(tariff.bundle):
-        settlements = settle_period(rater, pricing, contracts, period, parts(), before)
+        settlements = settle_tenures(rater, product, found, period, parts(), before)
     else:
         usage = period_usage(product, period, tenure, [_as_one_part(h, product) for h in using])
         usage = replace_fields(usage, samples_in=(), samples_out=())

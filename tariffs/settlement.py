@@ -36,18 +36,26 @@ class Settlement:
 
 def tenures(pricing: Pricing, contracts: Sequence[Contract], period: Period) -> list[Tenure]:
     """Adjustments do not end a tenure. A replacement does, and so does leaving the product."""
+    return staged_tenures([(pricing, period.end)], contracts, period)
+
+
+def staged_tenures(
+    stages: Iterable[tuple[Pricing, int]], contracts: Sequence[Contract], period: Period
+) -> list[Tenure]:
+    """Each stage is a pricing, and the second up to which it is right."""
     found: list[Tenure] = []
     second = max(period.start, contracts[0].since)
-    while second < period.end:
-        terms = pricing.at(second)
-        start, stop, change = second, min(terms.until, period.end), terms.announcement
-        subscribed = contract_at(contracts, second).subscription(pricing.product) is not None
-        if change is not None and subscribed and not terms.ended:
-            last = found[-1] if found else None
-            if last and (last.end, last.announcement.installed) == (second, change.installed):
-                start = found.pop().start
-            found.append(Tenure(start, stop, change, terms.subscription))
-        second = stop
+    for pricing, until in stages:
+        while second < (end := min(until, period.end)):
+            terms = pricing.at(second)
+            start, stop, change = second, min(terms.until, end), terms.announcement
+            subscribed = contract_at(contracts, second).subscription(pricing.product) is not None
+            if change is not None and subscribed and not terms.ended:
+                last = found[-1] if found else None
+                if last and (last.end, last.announcement.installed) == (second, change.installed):
+                    start = found.pop().start
+                found.append(Tenure(start, stop, change, terms.subscription))
+            second = stop
     return found
 
 
@@ -88,13 +96,28 @@ def settle_period(
     parts: Sequence[Part],
     states: Mapping[int, State],
 ) -> list[Settlement]:
-    """Settle each tenure. `states` holds what the period before left, by `installed` version."""
+    held = tenures(pricing, contracts, period)
+    return settle_tenures(rater, pricing.product, held, period, parts, states)
+
+
+def settle_tenures(
+    rater: Rater,
+    product: str,
+    held: Iterable[Tenure],
+    period: Period,
+    parts: Iterable[Part],
+    states: Mapping[int, State],
+) -> list[Settlement]:
+    """`states` holds what the period before left, by `installed` version.
+
+    The parts are gone through once for each tenure.
+    """
     settlements: list[Settlement] = []
     states = dict(states)
-    for tenure in tenures(pricing, contracts, period):
+    for tenure in held:
         tariff, params = rater.bind(tenure.announcement, tenure.subscription)
         installed = tenure.announcement.installed
-        usage = replace(period_usage(pricing.product, period, tenure, parts), first=not settlements)
+        usage = replace(period_usage(product, period, tenure, parts), first=not settlements)
         lines, states[installed] = tariff.settle(params, states.get(installed, {}), usage)
         settlements.append(Settlement(tenure, lines, states[installed]))
     return settlements

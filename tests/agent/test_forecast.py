@@ -1,3 +1,4 @@
+import random
 from decimal import Decimal
 
 import pytest
@@ -5,6 +6,9 @@ import pytest
 from tests.support.services import Services
 from tests.support.tariffs import bundle_of
 from tests.support.world import START, steady
+from tollcast.agent import subscriber
+from tollcast.provider import publishing
+from tollcast.tariffs.settlement import staged_tenures, tenures
 
 JANUARY, FEBRUARY = 1_798_761_600, 1_801_440_000
 LEFT = FEBRUARY - START  # the seconds from enrolment to the period's end
@@ -126,3 +130,26 @@ def test_a_fee_covers_the_time_before_an_adjustment_that_was_set_aside(world):
     world.run(1200, step=20)
     assert host.agent.subscriber.pricing("home").at(START).announcement is None
     assert Decimal(forecast_of(host, 2)["total"]) == near(31 * FRACTION)
+
+
+def test_a_period_read_in_stages_has_the_tenures_of_its_whole_schedule(world, monkeypatch):
+    monkeypatch.setattr(subscriber, "_VERSIONS_PER_STAGE", 3)
+    chance = random.Random(1)
+    world.publish("home", "flat", fee=1)
+    host = world.add_host("alice", caps={"fee": Decimal(80)}, options={"notice_seconds": 15})
+    for _ in range(40):
+        at, fee = world.now + chance.choice([1, 1, 12, 45]), chance.randrange(100)
+        if chance.random() < 0.3:
+            change = world.publish("home", "flat", at, fee=fee)
+        else:
+            change = world.adjust("home", at, fee=fee)
+        if at > world.now + 1 and chance.random() < 0.3:
+            publishing.withdraw(world.home, "home", change.version)
+        world.run(10, step=5)
+    known, period = host.agent.subscriber, host.agent.contract.period_at(world.now)
+    stages, contracts = list(known.stages("home", period.start)), known.account.contracts
+    known.recall_from(0)
+    whole = tenures(known.pricing("home"), contracts, period)
+    assert staged_tenures(stages, contracts, period) == whole
+    assert len(whole) > 3
+    assert max(len(pricing.changes) for pricing, _ in stages) < 12
