@@ -1,6 +1,5 @@
 """Running the customer's own command on an alert."""
 
-import ctypes
 import os
 import signal
 import subprocess
@@ -12,7 +11,6 @@ from typing import Any
 TIME_LIMIT_SECONDS = 20
 
 _INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "TZ", "XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
-_PR_CAP_AMBIENT, _CLEAR_ALL = 47, 4
 
 
 def run_alert_command(command: str, facts: Mapping[str, str], ledger: Path) -> str | None:
@@ -22,8 +20,6 @@ def run_alert_command(command: str, facts: Mapping[str, str], ledger: Path) -> s
     """
     environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
     environment |= {f"TOLLCAST_{name.upper()}": value for name, value in facts.items()}
-    # Capabilities belong to a thread, so this takes the meter's from the command alone.
-    ctypes.CDLL(None).prctl(_PR_CAP_AMBIENT, _CLEAR_ALL, 0, 0, 0)
     try:
         with subprocess.Popen(
             ["/bin/sh", "-c", command],

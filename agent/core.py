@@ -45,6 +45,7 @@ class Agent:
         self.subscriber.first_unrated = self.books.first_unrated
         self.subscriber.on_event = self._tell
         self._following = self.contract
+        self._told_of_end = False
         self._shown: dict[str, Announcement | None] = {}
         self._synced_ns = self._tidied_ns = host.boot_ns()
         self._slots_checked = self._expired_hour = 0
@@ -57,6 +58,11 @@ class Agent:
     @property
     def contract(self) -> Contract:
         return self.subscriber.account.contract_at(self.clock.now()).body
+
+    @property
+    def has_ended(self) -> bool:
+        end = self.contract.end
+        return end is not None and self.clock.now() >= end
 
     @property
     def plan(self) -> Plan:
@@ -165,6 +171,9 @@ class Agent:
             self._following = contract
             meter.follow(self.plan)
             self.journal.tell("contract", f"Version {contract.version} of the contract is in force")
+        if self.has_ended and not self._told_of_end:
+            self._told_of_end = True
+            self.journal.tell("ended", "The contract has ended, so nothing more is metered")
 
     def _tell_of_tariffs(self) -> None:
         for product in self._following.products:

@@ -12,10 +12,11 @@ from typing import Any
 from ..meter.choice import Choice, MeterRequest, open_meter
 from ..meter.plan import Plan
 from ..protocol.errors import TollcastError
+from ..protocol.text import counted
 from ..runtime.config import read_config
 from ..runtime.folder import hold_folder
 from ..runtime.server import serve_sockets
-from ..runtime.service import run_until_stopped
+from ..runtime.service import run_until_stopped, withhold_capabilities
 from ..tariffs.linker import TariffError
 from . import status
 from .budgets import Budgets
@@ -33,6 +34,7 @@ from .statements import Statements
 from .tariffs import Tariffs
 from .transport import HttpTransport
 from .uplink import Uplink
+from .wording import NO_INTERFACE
 
 # Long enough for the last packets of a second to be counted, and for a ring to hand them over.
 _SETTLE_NS = 30_000_000
@@ -54,6 +56,7 @@ class Overrides:
 
 
 def run_agent(folder: Path, overrides: Overrides, opener: OpenMeter = open_meter) -> None:
+    withhold_capabilities()
     require_enrolled(folder)
     config = read_config(folder / CONFIG_FILE, AgentConfig)
     with hold_folder(folder, "agent"), open_agent(folder) as agent:
@@ -120,7 +123,7 @@ class Daemon:
             agent.commit(meter)
             for service in self._services:
                 service.close()
-        log.info("Stopped, with %d reports waiting", agent.outbox.queued)
+        log.info("Stopped, with %s waiting", counted(agent.outbox.queued, "report"))
 
     def _status(self) -> dict[str, Any]:
         health = {
@@ -152,7 +155,10 @@ class Daemon:
             in_use = (meter.name, meter.interface, meter.approximate, self._passed_over)
             self._agent.ledger.put("meter", status.MeterInUse(*in_use))
             how = f"the {meter.name} meter" + (", which is approximate" * meter.approximate)
-            log.info("Metering %s with %s", meter.interface or "no interface for now", how)
+            if meter.interface or meter.name == "capture":
+                log.info("Metering %s with %s", meter.interface or "a capture", how)
+            else:
+                log.warning("%s", NO_INTERFACE)
 
     async def _report(self) -> None:
         while await self._talk.wait():

@@ -19,10 +19,11 @@ from ..runtime.config import read_config
 from ..runtime.multicast import join
 from .checkup import Check, check_kernel, check_privileges, check_sandbox, clock_is_kept
 from .config import CONFIG_FILE, AgentConfig, is_url
+from .home import how_to_enrol
 from .ledger import LEDGER_FILE
 from .remote import Data, read_status
 from .transport import HttpTransport
-from .wording import ago
+from .wording import ago, contract_end, has_ended
 
 CLOCK_TOLERANCE_SECONDS = 5
 
@@ -67,12 +68,15 @@ def _check_agent(folder: Path) -> tuple[Check, Data | None, AgentConfig]:
     try:
         config = read_config(folder / CONFIG_FILE, AgentConfig)
         if not (folder / LEDGER_FILE).exists():
-            fix = "Run `tollcast agent enrol TOKEN`, or name the agent's folder with --dir."
+            fix = how_to_enrol()
             return Check("agent", "skipped", f"No host is enrolled in {folder}", fix), None, config
         status = read_status(folder)
     except (TollcastError, OSError) as error:
         fix = "Mend that, and run this again."
         return Check("agent", "failed", str(error).rstrip("."), fix), None, config
+    if has_ended(status):
+        fix = "Fetch and verify the last invoice with the agent running. Then uninstall it."
+        return Check("agent", "warning", contract_end(status) or "", fix), status, config
     if not status["running"]:
         fix = "Start its service, or run `tollcast agent run`."
         return Check("agent", "failed", "Enrolled, but not running", fix), status, config

@@ -1,12 +1,13 @@
 """An enrolled host's folder, opened."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..protocol.errors import TollcastError
 from ..protocol.keys import PrivateKey
-from ..runtime.folder import read_seed
+from ..runtime.folder import read_seed, sudo_users_folder
 from ..tariffs.sandbox import Sandbox
 from .clock import HostClocks
 from .core import Agent
@@ -22,10 +23,13 @@ def require_enrolled(folder: Path) -> None:
             "`tollcast agent restore` with a backup, or enrol again with a new token."
         )
     if not (folder / LEDGER_FILE).exists():
-        raise TollcastError(
-            f"No host is enrolled in {folder}. "
-            "Run `tollcast agent enrol TOKEN`, or name its folder with --dir."
-        )
+        raise TollcastError(f"No host is enrolled in {folder}. {how_to_enrol()}")
+
+
+def how_to_enrol() -> str:
+    if (own := sudo_users_folder("agent")) and os.access(own / LEDGER_FILE, os.F_OK):
+        return f"One was enrolled without sudo. To use that, add --dir {own}"
+    return "Run `tollcast agent enrol TOKEN`, or name its folder with --dir."
 
 
 @contextmanager

@@ -46,6 +46,8 @@ class Reporter:
             elif not hears_multicast:
                 self._uplink.wants_directory = True
                 self._plan(max(POLL_SECONDS, 2 * self._spread) * self._chance.uniform(2 / 3, 1))
+            elif agent.has_ended:  # no report will bring the receipt that names the last invoice
+                self._plan(max(POLL_SECONDS, interval))
             else:
                 self._plan(2 * max(interval, MAX_BACKOFF_SECONDS))  # even with nothing to report
         return self._due is not None and self._now >= max(self._due, self._not_before)

@@ -7,6 +7,7 @@ from ..protocol.account import Account
 from ..protocol.envelope import Signed, encode
 from ..protocol.errors import Reason, Rejected
 from ..protocol.reports import Delivery, Hello, Receipt
+from ..protocol.text import counted
 from .core import Agent
 from .transport import Transport
 
@@ -39,9 +40,8 @@ class Uplink:
         is_final = agent.is_settled and not agent.outbox.owes_corrections
         if is_final and (evidence := agent.outbox.evidence_for(receipt.evidence)):
             await self._deliver(evidence)
-            agent.journal.tell(
-                "audit", f"Sent the provider the evidence for {len(evidence)} reports"
-            )
+            reports = counted(len(evidence), "report")
+            agent.journal.tell("audit", f"Sent the provider the evidence for {reports}")
 
     async def _deliver(self, messages: list[bytes]) -> Receipt:
         agent, nonce = self._agent, os.urandom(16)

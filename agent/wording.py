@@ -13,6 +13,8 @@ from .remote import Data, add_rows
 
 _TIME_FORMATS = {"hour": "%Y-%m-%d %H:%M", "day": "%Y-%m-%d", "period": "%Y-%m-%d"}
 
+NO_INTERFACE = "Nothing is metered: there is no default route, or the named interface is gone"
+
 
 class Finding(NamedTuple):
     kind: str
@@ -41,9 +43,9 @@ def row_label(row: Data, by: str, status: Data) -> str:
 
 def changed_values(old: Mapping[str, str], new: Mapping[str, str]) -> str:
     return ", ".join(
-        f"{name} {old[name]} → {value}" if name in old else f"{name} {value}"
+        f"{name} {old[name] or 'none'} → {value or 'none'}" if name in old else f"{name} {value}"
         for name, value in new.items()
-        if old.get(name) != value
+        if old.get(name, "") != value
     )
 
 
@@ -85,6 +87,19 @@ def held_back(product: Data) -> str | None:
     return f"v{held['version']} of {product['product']} does not apply to you: {why}"
 
 
+def has_ended(status: Data) -> bool:
+    return (end := status["contract"]["end"]) is not None and end <= status["time"]
+
+
+def contract_end(status: Data) -> str | None:
+    if (end := status["contract"]["end"]) is None:
+        return None
+    when = local_time(end, status, "%Y-%m-%d %H:%M")
+    if has_ended(status):
+        return f"The contract ended at {when}, so nothing is metered or billed"
+    return f"The contract ends at {when}"
+
+
 def findings(status: Data) -> list[Finding]:
     """What the customer should act on."""
     found, currency = [], status["currency"]
@@ -98,6 +113,8 @@ def findings(status: Data) -> list[Finding]:
             )
             text = f"The forecast of {expected} is over the budget of {whole}"
             found.append(Finding("forecast-over-budget", text))
+    if status["running"] and not status["interface"] and status["meter"] != "capture":
+        found.append(Finding("no-interface", NO_INTERFACE))
     return found + [
         Finding("unrated", f"Seconds of {each['product']} are unrated: {each['problem']}")
         for each in status["products"]
@@ -115,6 +132,7 @@ def one_line(status: Data) -> str:
     if status["budget"]:
         words += [limit_used(limit, currency) for limit in status["budget"]["limits"]]
     words += dict.fromkeys(each.kind.replace("-", " ") for each in findings(status))
+    words += ["contract ended"] * has_ended(status)
     return " · ".join(words if status["running"] else [*words, "agent stopped"])
 
 

@@ -18,6 +18,7 @@ def completion(context: click.Context, shell: str | None) -> None:
 
     \b
     Examples:
+      mkdir -p ~/.local/share/bash-completion/completions ~/.config/fish/completions
       tollcast completion bash > ~/.local/share/bash-completion/completions/tollcast
       tollcast completion fish > ~/.config/fish/completions/tollcast.fish
       eval "$(tollcast completion zsh)"    # in ~/.zshrc, after compinit

@@ -1,5 +1,6 @@
 """`tollcast agent config` and `tollcast provider config`."""
 
+import socket
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
@@ -7,26 +8,41 @@ from pathlib import Path
 import click
 
 from ..protocol.errors import TollcastError
+from ..protocol.text import quoted, suggest
 from .options import Decorator, agent_folder, json_option, provider_folder
-from .output import print_json, say
+from .output import print_json, say, warn
+
+Interfaces = dict[str, str]  # those that a file names, by key
 
 
-def _check_agent(path: Path) -> None:
+def _check_agent(path: Path) -> Interfaces:
     from ..agent.config import AgentConfig
     from ..runtime.config import read_config
 
-    read_config(path, AgentConfig)
+    config = read_config(path, AgentConfig)
+    return {"interface": config.interface, "multicast_interface": config.multicast_interface}
 
 
-def _check_provider(path: Path) -> None:
+def _check_provider(path: Path) -> Interfaces:
     from ..provider.config import ProviderConfig
     from ..provider.rules.runner import check_rules
     from ..runtime.config import read_config
 
-    check_rules(read_config(path, ProviderConfig).rule, path.parent)
+    config = read_config(path, ProviderConfig)
+    check_rules(config.rule, path.parent)
+    multicast = config.multicast.interface if config.multicast.enabled else ""
+    return {"multicast.interface": multicast, "audit.interface": config.audit.interface}
 
 
-def _group(side: str, folder_option: Decorator, check_file: Callable[[Path], None]) -> click.Group:
+def _warn_of_missing(path: Path, interfaces: Interfaces) -> None:
+    """No error, as the file may be meant for another machine, or for a link that comes later."""
+    names = [name for _, name in socket.if_nameindex()]
+    for key, name in interfaces.items():
+        if name and name not in names:
+            warn(f"{path}: {key}: there is no {quoted(name)} here now. {suggest(name, names)}")
+
+
+def _group(side: str, folder_option: Decorator, read: Callable[[Path], Interfaces]) -> click.Group:
     name = f"{side}.toml"
     example = f"\b\nExample:\n  tollcast {side} config check"
 
@@ -42,7 +58,7 @@ def _group(side: str, folder_option: Decorator, check_file: Callable[[Path], Non
         path = file or folder / name
         if not path.exists():
             raise TollcastError(f"There is no {path}. `tollcast {side} config sample` prints one.")
-        check_file(path)
+        _warn_of_missing(path, read(path))
         if as_json:
             print_json({"file": str(path), "valid": True})
         else:

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from ..protocol.text import quoted, suggest
+
 
 class LazyGroup(click.Group):
     """A group that imports a subcommand only when it is used."""
@@ -23,6 +25,11 @@ class LazyGroup(click.Group):
             return None
         module, _, name = self._places[cmd_name].partition(":")
         return getattr(import_module(f".{module}", self._package), name)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if not (args[0] in self._places or args[0].startswith("-") or ctx.resilient_parsing):
+            ctx.fail(f"No such command {quoted(args[0])}. {suggest(args[0], self._places)}")
+        return super().resolve_command(ctx, args)
 
 
 class ListingGroup(click.Group):

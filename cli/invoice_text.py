@@ -87,7 +87,7 @@ def print_summary(invoices: Iterable[Invoice]) -> None:
     def row(invoice: Invoice) -> tuple[object, ...]:
         own = invoice.reckoning
         span = (own.period.start, own.until) if own else ()
-        dates = [format_time(second, invoice.zone)[:16] for second in span] or ["", ""]
+        dates = [format_time(second, invoice.zone)[:16] for second in span] or ["corrections", ""]
         due = f"{invoice.total:,f} {invoice.currency}"
         return invoice.number or "draft", invoice.customer, *dates, due
 

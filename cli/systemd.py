@@ -4,8 +4,11 @@ from pathlib import Path
 
 import click
 
+from ..runtime.folder import system_folder
 from .options import json_option
 from .output import print_json, say, warn
+
+_SET_UP = {"agent": "agent enrol TOKEN", "provider": "provider init --listen HOST:PORT"}
 
 side_argument = click.argument("side", type=click.Choice(["agent", "provider"]))
 root_option = click.option(
@@ -54,7 +57,9 @@ def install(side: str, root: Path | None, as_json: bool) -> None:
         print_json({"written": paths})
     else:
         say(f"Wrote {' and '.join(paths)}.")
-        say(f"Next: systemctl enable --now tollcast-{side}")
+        is_set_up = root is not None or (system_folder(side) / f"{side}.toml").exists()
+        first = "" if is_set_up else f"tollcast {_SET_UP[side]}, and then "
+        say(f"Next: {first}systemctl enable --now tollcast-{side}")
 
 
 @systemd.command()
@@ -69,7 +74,7 @@ def uninstall(side: str, root: Path | None, as_json: bool) -> None:
     if as_json:
         print_json({"removed": paths})
     elif paths:
-        say(f"Removed {' and '.join(paths)}. /var/lib/tollcast-{side} was kept.")
+        say(f"Removed {' and '.join(paths)}. {system_folder(side)} was kept.")
         if side == "agent":
             say("Next, to take its counters out of the kernel: tollcast agent detach")
     else:

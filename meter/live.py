@@ -18,6 +18,7 @@ class LiveMeter(ABC):
         self._notes: list[str] = []
         self._lost = self._dropped = 0
         self._refusal = ""
+        self._was_cut_off = False
 
     @property
     def interface(self) -> str:
@@ -69,6 +70,7 @@ class LiveMeter(ABC):
         self._link = None
         if link is None:
             if old:
+                self._was_cut_off = True
                 self._notes.append(f"{old.name} is gone. Metering waits for an interface.")
             return
         try:
@@ -76,11 +78,11 @@ class LiveMeter(ABC):
         except MeterUnavailable as error:
             if str(error) != self._refusal:
                 self._notes.append(f"Cannot meter {link.name}: {error}. Trying again each second.")
-            self._refusal = str(error)
+            self._refusal, self._was_cut_off = str(error), True
             return
         self._link, self._refusal = link, ""
         if old is None:
-            self._notes.append(f"Metering {link.name}")
+            self._notes += [f"Metering {link.name}"] * self._was_cut_off
         elif old.name == link.name:
             self._notes.append(f"Metering {link.name} again, after a break")
         else:

@@ -46,10 +46,17 @@ def list_changes(home: Home, product: str, limit: int) -> list[dict[str, Any]]:
             "in force" if change is current else "scheduled" if change.effective > now else "past"
         )
 
+    def base(change: Announcement) -> Announcement | None:
+        if change.version in before:
+            return before[change.version]
+        # It never applied, so it is compared with what it would have followed when it was signed.
+        known = [each for each in (*older, *signed) if each.version < change.version]
+        return in_force(timeline(known), change.effective)
+
     return [
         describe_change(each)
         | {"state": state(each), "reason": reasons[each.version]}
-        | {"summary": _summary(each, before.get(each.version, in_force(changes, each.effective)))}
+        | {"summary": _summary(each, base(each))}
         for each in reversed(signed)
         if each.version >= first
     ]

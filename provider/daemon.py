@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from ..protocol.errors import TollcastError
 from ..runtime.folder import hold_folder
 from ..runtime.server import serve_sockets
-from ..runtime.service import run_until_stopped
+from ..runtime.service import run_until_stopped, withhold_capabilities
 from .announcer import Announcer
 from .audit import service as audits
 from .billing import watch
@@ -37,6 +37,7 @@ log = logging.getLogger("tollcast")
 
 
 def run_provider(folder: Path) -> None:
+    withhold_capabilities()
     config = read_settings(folder)
     with hold_folder(folder, "provider"):
         _prepare_store(folder, config)

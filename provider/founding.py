@@ -56,6 +56,11 @@ def found_provider(
         url = f"http://{listen.strip()}"
     url_endpoint(url)
     check_database(database)
+    if interface is None and _is_foreign(host):
+        raise TollcastError(
+            f"--listen: no interface here has the address {host}. "
+            "If one will have it later, name that with --interface."
+        )
     interface = _multicast_interface(interface, [host, url_endpoint(url)[0]])
 
     root, key = PrivateKey(os.urandom(SEED_BYTES)), PrivateKey(os.urandom(SEED_BYTES))
@@ -92,6 +97,13 @@ def provider_files(folder: Path) -> list[str]:
     """The files that show that a provider lives in the folder, on either database."""
     names = [ROOT_KEY_FILE, STORE_FILE, *sorted(key.name for key in folder.glob("signing-*.key"))]
     return [name for name in names if (folder / name).exists()]
+
+
+def _is_foreign(host: str) -> bool:
+    try:
+        return not ip_address(host).is_unspecified and interface_with(host) is None
+    except ValueError:  # a name
+        return False
 
 
 def _multicast_interface(named: str | None, hosts: list[str]) -> str:

@@ -63,6 +63,7 @@ def _explain(message: str, shape: type) -> str:
         return f"unknown key {quoted(prefix + unknown[1])}. {suggest(unknown[1], known)}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"the key {prefix}{missing[1]} is missing."
+    problem = problem.replace("Invalid decimal string", "expected a plain number, like 0.5")
     problem = problem.replace("`", "").replace("Expected", "expected")
     return f"{key}: {problem}." if key else f"{problem}."
 

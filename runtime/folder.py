@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import pwd
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,15 +11,28 @@ from ..protocol.errors import TollcastError
 
 _KEY_LABEL = "tollcast-private-key"
 _KEY_FORMAT = 1
+_USER_STATE = ".local/state"
+
+
+def system_folder(side: str) -> Path:
+    return Path(f"/var/lib/tollcast-{side}")
 
 
 def default_folder(side: str) -> Path:
     """The system's folder for root, and for a user who has none of their own while it exists."""
-    system = Path(f"/var/lib/tollcast-{side}")
+    system = system_folder(side)
     if os.geteuid() == 0:
         return system
-    own = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "tollcast" / side
+    own = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / _USER_STATE) / "tollcast" / side
     return system if system.exists() and not own.exists() else own
+
+
+def sudo_users_folder(side: str) -> Path | None:
+    """Where the same command would have looked, had it been run without sudo."""
+    try:
+        return Path(pwd.getpwnam(os.environ["SUDO_USER"]).pw_dir, _USER_STATE, "tollcast", side)
+    except KeyError:
+        return None
 
 
 @contextmanager
@@ -30,7 +44,8 @@ def hold_folder(folder: Path, side: str) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise TollcastError(
-                f"Another {side} is already running on {folder}. Stop it first, or use --dir."
+                f"The {side} is already running on {folder}. Stop it first; as a service, with "
+                f"`systemctl stop tollcast-{side}`."
             ) from None
         yield
     finally:

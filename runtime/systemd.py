@@ -1,5 +1,6 @@
 """The systemd units: filling in their paths, installing them and taking them away."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -7,7 +8,7 @@ import sys
 from pathlib import Path
 
 from ..protocol.errors import TollcastError
-from .folder import write_file
+from .folder import system_folder, write_file
 
 UNIT_FOLDER = Path("/etc/systemd/system")
 USERS_FOLDER = Path("/etc/sysusers.d")
@@ -43,10 +44,11 @@ def hidden_installation() -> str | None:
 
 def install(side: str, root: Path | None = None) -> list[Path]:
     """Write the unit and make its user. With `root`, only write, into that tree."""
+    _require_root(root)
     if root is None and (problem := hidden_installation()):
         raise TollcastError(problem)
     user = f"tollcast-{side}"
-    texts = (unit_text(side), f'u {user} - "Tollcast {side}" /var/lib/{user}\n')
+    texts = (unit_text(side), f'u {user} - "Tollcast {side}" {system_folder(side)}\n')
     paths = _paths(side, root)
     for path, text in zip(paths, texts, strict=True):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,6 +63,8 @@ def install(side: str, root: Path | None = None) -> list[Path]:
 def uninstall(side: str, root: Path | None = None) -> list[Path]:
     """Stop the service and remove its files. Its state folder and user stay."""
     paths = [path for path in _paths(side, root) if path.exists()]
+    if paths:
+        _require_root(root)
     is_live = root is None and paths and _is_booted()
     if is_live:
         _run("systemctl", "disable", "--now", unit_name(side))
@@ -69,6 +73,11 @@ def uninstall(side: str, root: Path | None = None) -> list[Path]:
     if is_live:
         _run("systemctl", "daemon-reload")
     return paths
+
+
+def _require_root(root: Path | None) -> None:
+    if root is None and os.geteuid() != 0:
+        raise TollcastError(f"Only root can change {UNIT_FOLDER}. Run it with sudo.")
 
 
 def _paths(side: str, root: Path | None) -> list[Path]:

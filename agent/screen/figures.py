@@ -110,7 +110,7 @@ class SoFar(Card):
         free = sum(each["bytes_in"] + each["bytes_out"] for each in period["free"].values())
         label, value = "Free traffic", format_bytes(free)
         if extra:
-            label = "Fees, gaps" if Decimal(status["so_far"]["fallback"]) else "Of it, fees"
+            label = "Fees, gaps" if Decimal(status["so_far"]["fallback"]) else "Fees"
             value = money(extra, status["currency"])
         return [spread(("Volume", QUIET), volume, width), spread((label, QUIET), value, width)]
 

@@ -8,7 +8,7 @@ from textual.content import Content
 
 from ...runtime.screen.drawing import BAD, QUIET, WARNING, Piece, Row, fields, fitted, text, wrapped
 from ..remote import Data
-from ..wording import coming_change, findings, held_back, local_time
+from ..wording import coming_change, contract_end, findings, has_ended, held_back, local_time
 from .client import Snapshot
 from .panels import Panel
 
@@ -51,6 +51,8 @@ class Banner(Panel):
     def draw(self, snapshot: Snapshot, width: int) -> list[Content]:
         status = snapshot.status
         said: list[Piece] = list(_headlines(self.fresh_notices(), status))
+        if has_ended(status):
+            said.append((f"■ {contract_end(status)}", WARNING))
         for product in status["products"]:
             notes = coming_change(product, status["time"]), held_back(product)
             said += [text(("► ", "$primary"), note) for note in notes if note]

@@ -1,11 +1,15 @@
 """`tollcast agent enrol` and `run`."""
 
+import os
+import shlex
 from pathlib import Path
 
 import click
 
+from ...protocol.errors import TollcastError
+from ...runtime.folder import system_folder
 from ..options import agent_folder, json_option
-from ..output import print_json, say
+from ..output import print_json, say, warn
 
 
 @click.command()
@@ -30,7 +34,7 @@ def enrol(token: str, ca_file: str | None, folder: Path, as_json: bool) -> None:
     import sys
 
     from ...agent import enrolment
-    from ...agent.transport import HttpTransport
+    from ...agent.transport import HttpTransport, Unreachable
     from ...protocol.invitation import Invitation
     from ...protocol.keys import fingerprint
     from ...protocol.text import decode_text
@@ -39,10 +43,14 @@ def enrol(token: str, ca_file: str | None, folder: Path, as_json: bool) -> None:
         token = decode_text(sys.stdin.buffer.read(16384), "the token")
     invitation = Invitation.from_token(token)
     transport = HttpTransport(invitation.url, ca_file or "")
-    membership, contract = asyncio.run(
-        enrolment.enrol(folder, invitation, transport, ca_file or "")
-    )
+    try:
+        membership, contract = asyncio.run(
+            enrolment.enrol(folder, invitation, transport, ca_file or "")
+        )
+    except Unreachable as error:
+        raise TollcastError(f"{error} The token is still good, so try again.") from None
     result = {
+        "dir": str(folder),
         "customer": contract.customer,
         "host": membership.host,
         "provider": membership.url,
@@ -54,10 +62,15 @@ def enrol(token: str, ca_file: str | None, folder: Path, as_json: bool) -> None:
     else:
         say(
             f"Enrolled with {membership.url} as {contract.customer}, "
-            f"on {', '.join(contract.products)}."
+            f"on {', '.join(contract.products)}, in {folder}."
         )
         say(f"The provider's root key is {result['root_key']}.")
         say("Next: tollcast agent run")
+        if os.geteuid() != 0:
+            warn(
+                "Exact counting needs root. For that, and for the service, move the folder first: "
+                f"sudo mv -T {shlex.quote(str(folder))} {system_folder('agent')}"
+            )
 
 
 @click.command()

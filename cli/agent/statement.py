@@ -7,7 +7,7 @@ import click
 
 from ...protocol.errors import Reason, Rejected, TollcastError
 from ..options import agent_folder, json_option
-from ..output import EXIT_FINDING, EXIT_INCONCLUSIVE, print_json, print_table, say
+from ..output import EXIT_FINDING, EXIT_INCONCLUSIVE, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from ...agent.core import Agent
@@ -100,18 +100,26 @@ def _list(agent: "Agent", as_csv: bool, as_json: bool) -> None:
     ]
     if as_json:
         print_json({"invoices": [describe_invoice(each.body, each.digest) for each in held]})
-    else:
+    elif held or as_csv:
         (print_invoices_csv if as_csv else print_summary)(each.body for each in held)
+    else:
+        say("This host holds no invoice yet. The daemon fetches each when it is issued.")
 
 
 def _show(agent: "Agent", data: bytes | None, verify: bool, as_csv: bool, as_json: bool) -> None:
-    from ...agent.own_account import running_statement
+    from ...agent.own_account import Reported, running_statement
     from ...agent.verification import open_invoice
     from ..invoice_data import describe_invoice, print_invoices_csv
     from ..invoice_text import print_invoice
 
     signed = None if data is None else open_invoice(agent, data)
     invoice = signed.body if signed else running_statement(agent)
+    own = None if signed else invoice.reckoning
+    if own and Reported(agent, agent.outbox.chain.number).has_lost(own.period):
+        warn(
+            "The ledger was restored from a backup, and lacks usage that it had reported. "
+            "That shows here as a gap, and on the invoice as it was reported."
+        )
     if as_json:
         verdict = {"verdict": "inconclusive", "checks": []} if verify else {}
         print_json({"invoice": describe_invoice(invoice, signed and signed.digest), **verdict})

@@ -18,8 +18,8 @@ from ..output import EXIT_FINDING, EXIT_INCONCLUSIVE, print_fields, print_json, 
 @click.option(
     "--check",
     is_flag=True,
-    help="Exit with 1 if the budget is used up, the forecast is over it or seconds are unrated, "
-    "and else with 3 if the daemon is stopped.",
+    help="Exit with 1 if the budget is used up, the forecast is over it, seconds are unrated or "
+    "no interface is metered, and else with 3 if the daemon is stopped.",
 )
 @agent_folder
 @json_option
@@ -56,10 +56,12 @@ def _fields(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     from ...agent import wording
 
     period, health, currency = found["period"], found["health"], found["currency"]
-    meter = f"{found['meter']} meter on {found['interface']}"
+    meter = f"{found['meter']} meter on {found['interface'] or 'no interface'}"
     meter += " (approximate)" if found["approximate"] else ""
     yield "Agent", f"running, {meter}" if found["running"] else "not running"
     yield "Customer", f"{found['customer']}, with {found['provider']}"
+    if end := wording.contract_end(found):
+        yield "", end
     for product in found["products"]:
         tariff = f"{product['tariff']} v{product['version']}" if product["tariff"] else "no tariff"
         yield "Product", f"{product['product']}: {tariff}"

@@ -283,4 +283,6 @@ def _percent(share: float) -> str:
 def _penalty(factor: float | None, amount: Decimal | None) -> str:
     if factor is None:
         return "none does"
+    if factor < 0.001:
+        return "any does"
     return f"{factor:.3g} × the gain" if amount is None else readable(amount)

@@ -73,6 +73,11 @@ def _print_products(listed: list[dict[str, Any]]) -> None:
     print_table(["Product", "Channel", "Version", "Tariff", "From", "Customers on it"], rows, "<<>")
 
 
+def _since(change: dict[str, Any]) -> str:
+    """A withdrawal names the time of the change that it cancels, but holds at once."""
+    return format_time(change["effective" if change["withdraws"] is None else "issued"])
+
+
 def _print_product(product: dict[str, Any]) -> None:
     from ...provider.figures import describe_stragglers
 
@@ -87,7 +92,7 @@ def _print_product(product: dict[str, Any]) -> None:
     print_fields(facts)
     say()
     rows = [
-        (e["version"], format_time(e["effective"]), e["state"], e["summary"], e["reason"])
+        (e["version"], _since(e), e["state"], e["summary"], e["reason"])
         for e in reversed(product["history"])
     ]
     print_table(["Version", "From", "State", "Change", "Reason"], rows, ">")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ...protocol.errors import TollcastError
+from ...protocol.text import counted
 from ..options import json_option, provider_folder
 from ..output import EXIT_FAILURE, print_json, say, warn
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("customer", required=False)
 @click.option("--draft", is_flag=True, help="Close nothing, and show what is owed to date.")
+@click.option("--new", is_flag=True, help="Show only the invoices that this run closes.")
 @click.option("--issued", is_flag=True, help="Close nothing, and show every past invoice.")
 @click.option("--number", type=click.IntRange(1, 2**62), help="Show this past invoice.")
 @click.option("--summary", is_flag=True, help="One row for each invoice.")
@@ -37,6 +39,7 @@ def invoice(
     context: click.Context,
     customer: str | None,
     draft: bool,
+    new: bool,
     issued: bool,
     number: int | None,
     summary: bool,
@@ -49,13 +52,13 @@ def invoice(
     """Close the periods that have ended, for one customer or all, and print the invoices.
 
     Running it again prints the newest invoice again. A customer whose first period has not ended
-    gets a draft to date, with no number.
+    gets a draft to date, with no number. --new leaves both out, as an accounting system needs.
 
     \b
     Examples:
       tollcast provider invoice --summary
       tollcast provider invoice alice --draft
-      tollcast provider invoice --csv --export signed/ > invoices.csv
+      tollcast provider invoice --new --csv --export signed/ > invoices.csv
     """
     from ...provider.billing.invoices import invoice_customers, issued_invoices
     from ...provider.home import Home
@@ -64,6 +67,10 @@ def invoice(
         raise TollcastError("Give only one of --summary, --csv and --json.")
     if draft and (issued or number):
         raise TollcastError("--draft is for what is not yet invoiced, so it has no past or number.")
+    if new and (draft or issued or number):
+        raise TollcastError(
+            "--new is for closing periods: leave out --draft, --issued and --number."
+        )
     if export is not None:
         export.mkdir(parents=True, exist_ok=True)  # before anything is closed
     outcomes = []
@@ -72,7 +79,7 @@ def invoice(
             found = list(issued_invoices(home, customer, number))
         else:
             outcomes = list(invoice_customers(home, customer, preview=draft, waive=waive_failed))
-            found = [signed for each in outcomes for signed in each.invoices]
+            found = [s for each in outcomes if each.closed or not new for s in each.invoices]
     if export is not None:
         for each in found:
             _export(each, export)
@@ -85,6 +92,8 @@ def invoice(
         print_json({"invoices": described, "closed": closed, "failures": failures})
     else:
         _print([each.body for each in found], summary, as_csv)
+    if as_csv and outcomes and not draft and (rest := len(found) - closed):
+        warn(f"This has {counted(rest, 'draft or earlier invoice')} too. --new leaves those out.")
     _warn_of_unreported([s.body for each in outcomes if each.closed for s in each.invoices[-1:]])
     for each in failures:
         warn(f"{each['customer']} was not invoiced. {each['problem']}")

@@ -116,6 +116,7 @@ class ContractSheet:
         choices = self._settings if named else [*_SPELLINGS, *self._settings]
         raise TollcastError(
             f"unknown column {quoted(heading)}. {suggest(name.lower(), choices)} "
+            "If it is a tariff's term, publish the product first. "
             f"To pass over it, add --ignore {quoted(heading)}."
         )
 

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from tests.support.billing import end, fetch, month_end_world  # noqa: F401
 from tests.support.commands import tollcast
 from tests.support.world import steady
+from tollcast.agent import wording
 from tollcast.cli.main import tollcast as command
 from tollcast.protocol.errors import TollcastError
 
@@ -69,6 +70,18 @@ def test_an_invoice_in_three_forms_is_verified_by_its_customer(world, provider, 
         statement("--verify", exported)
 
 
+def test_a_host_whose_contract_has_ended_says_so_and_asks_for_its_invoice(world, provider):
+    host = world.add_host("alice", steady(packets_out=1))
+    end(world, "alice", when="+20s")
+    world.run(45)
+    assert len(host.notices("ended")) == 1
+    assert wording.one_line(host.status()).endswith("contract ended")
+    assert "holds no invoice" in run("agent", host.folder, "statement", "--list").stdout
+    provider("invoice")
+    world.run(12)
+    assert host.agent.last_receipt.invoice == 1
+
+
 def test_contracts_are_imported_changed_and_ended(provider, tmp_path):
     sheet = tmp_path / "customers.csv"
     sheet.write_text("Customer;Product;Address;Notice\nalice;home;192.0.2.0/28;30d\n")
@@ -86,7 +99,10 @@ def test_contracts_are_imported_changed_and_ended(provider, tmp_path):
     provider("contract", "end", "bob")
     listed = json.loads(provider("contract", "list", "--json").stdout)["contracts"]
     assert [(e["status"], e["scheduled"]) for e in listed] == [("active", []), ("ended", [])]
+    assert provider("invoice", "--new", "--summary").stdout.split()[5:7] == ["1", "bob"]
     assert provider("invoice", "bob").stdout.startswith("Invoice 1 for bob")
+    assert len(provider("invoice", "--new", "--csv").stdout.splitlines()) == 1
+    assert "2 draft or earlier invoices" in provider("invoice", "--csv").stderr
     assert "ended" in provider("contract", "list").stdout
     assert provider("contract", "refresh").stdout.endswith(": 0.\n")
     assert provider("flags").stdout == "Nothing is flagged.\n"

@@ -1,13 +1,17 @@
 """The daemons as services: readiness, signals, sockets, and backups while they run."""
 
 import os
+import re
 import signal
 import socket
 import stat
+from pathlib import Path
 
+import psutil
 import pytest
 
-from tests.support.commands import eventually
+from tests.support.commands import TOLLCAST, eventually
+from tests.support.site import PROVIDER
 from tollcast.protocol.errors import TollcastError
 from tollcast.runtime.client import ask
 
@@ -60,3 +64,28 @@ def test_the_agent_as_a_service(site, tmp_path, monkeypatch):
     eventually(lambda: host.status()["period"]["packets_out"] >= 2)
     host.stop()
     assert site.provider.customer("alice")["charge"] == "7"
+    assert "restored from a backup" in host.run("agent", "statement").stderr
+
+
+def test_the_sandbox_gets_none_of_the_daemons_capabilities(site):
+    site.provider.publish("home", "packet-count-linear")
+    host = site.add_customer("alice", start=False)
+    rights = "+bpf,+net_admin,+net_raw"
+    as_service = ("setpriv", f"--inh-caps={rights}", f"--ambient-caps={rights}")
+    daemon = host.spawn(*as_service, *TOLLCAST, "agent", "run", "--dir", host.folder)
+    child, *_ = eventually(psutil.Process(daemon.pid).children)
+    assert re.search(r"CapAmb:\s+0+\n", Path(f"/proc/{child.pid}/status").read_text())
+
+
+def test_an_agent_with_nothing_to_meter_says_so(site):
+    site.provider.publish("home", "packet-count-linear")
+    host = site.add_customer("alice", start=False)
+    host.shell("ip route del default; ip -6 route del default")
+    host.launch()
+    host.wait_until_ready()
+    assert "WARNING Nothing is metered" in host.log
+    assert "no interface" in host.run("agent", "status", "--line", "--check", code=1).stdout
+    host.shell(f"ip route add default via {PROVIDER}")
+    eventually(lambda: host.status()["interface"])
+    host.run("agent", "status", "--check")
+    assert "WARNING Metering" not in host.log

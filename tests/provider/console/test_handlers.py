@@ -77,7 +77,7 @@ def test_history_tells_what_became_of_each_version(world):
     told = [(each["state"], each["summary"]) for each in list_changes(world.home, "home", 5)]
     assert told == [
         ("scheduled", "flat"),
-        ("lapsed", "price_in 4, price_out 0.000001"),
+        ("lapsed", "price_in 2 → 4"),
         ("withdrawal", "withdrew v3"),
         ("withdrawn", "price_in 2 → 3"),
         ("in force", "price_in 1 → 2"),
@@ -162,3 +162,11 @@ def test_the_commands_show_what_the_console_does(tmp_path):
 def test_the_screens_process_has_no_store():
     code = "import sys, tollcast.provider.console.app; sys.exit('sqlalchemy' in sys.modules)"
     assert subprocess.run([sys.executable, "-P", "-c", code]).returncode == 0
+
+
+def test_a_withdrawn_change_is_compared_with_what_it_would_have_followed(world):
+    world.publish("spare", "flat", fee=2)
+    world.adjust("spare", at=world.now + 3600, fee=3)
+    publishing.withdraw(world.home, "spare")
+    world.adjust("spare", fee=5)
+    assert list_changes(world.home, "spare", 5)[2]["summary"] == "fee 2 → 3"
