@@ -7,9 +7,10 @@ writes five minutes to a real pcap or pcapng file, which begins and ends inside 
 the cases holds merged frames. The real audit reads it, asks for evidence, and judges again as that
 arrives.
 
-Honest hosts lose up to 2% each way (at random, in bursts, in an outage, or under congestion); 45%
-restart, 20% have flows of one packet size, and 20% of their captures drop packets. They count as
-accused if any verdict accuses them, even one given before the evidence came.
+Honest hosts lose up to 2% each way (at random, in bursts, in an outage, under congestion, mostly in
+one class, or mostly small packets); 45% restart, 20% have flows of one packet size, and 20% of
+their captures drop packets. They count as accused if any verdict accuses them, even one given
+before the evidence came.
 
 Half of the cheats cheat by exactly 1%, the rest by up to 3%. A cheat counts as caught only if the
 last verdict is the right accusation. Cheats on usage have a loss-free path, but for hiding inbound

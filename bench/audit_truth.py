@@ -111,7 +111,8 @@ def _on_off(
 
 
 def lose(chance: Generator, packets: np.ndarray, window: Mask, most: float) -> Mask:
-    """Which packets the path loses: at random, in bursts, in one outage or during congestion.
+    """Which packets the path loses: at random, in bursts, in one outage, during congestion, in one
+    class, or the small ones around one time.
 
     In each direction it is at most that share of the window's packets, and of its bytes.
     """
@@ -119,12 +120,15 @@ def lose(chance: Generator, packets: np.ndarray, window: Mask, most: float) -> M
     for way in (packets["out"], ~packets["out"]):
         rows = np.flatnonzero(way & window)
         time, size, luck = packets["sent"][rows], packets["size"][rows], chance.random(len(rows))
+        near = np.abs(time - chance.choice(time))
         order = [
             luck,
             chance.random(4096)[(time * 10).astype(int) % 4096],
-            np.abs(time - chance.choice(time)),
+            near,
             luck / np.where(packets["marked"][rows], 20, 1),
-        ][chance.integers(4)].argsort()
+            luck / np.where(packets["fast"][rows], 20, 1),
+            near * size,
+        ][chance.integers(6)].argsort()
         share = most * chance.choice([0, chance.random(), 1])
         fits = (size[order].cumsum() <= share * size.sum()) & (
             np.arange(len(rows)) < share * len(rows)

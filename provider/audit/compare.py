@@ -26,6 +26,7 @@ SELECTIVE_LOSS = 0.5  # of one class or zone, or of the marks: too much to pass 
 # By how much reports may exceed the capture. Outbound, that is loss on the way.
 EXCESS = {BYTES_IN: 0.05, BYTES_OUT: 0.25}
 _LOST_PACKET_FACTOR = 1.2  # for packets that are estimated from their payload
+_LEAST_PAYLOAD = 1500  # that missing packets must have held, to be told from acknowledgements
 _AROUND_SECONDS = 10  # of a brief gap, in which to look for a quiet edge
 MAX_HEADER_BYTES = 72  # IPv6, and TCP with timestamps
 _INBOUND, _OUTBOUND = (PACKETS_IN, BYTES_IN, PAYLOAD_IN), (PACKETS_OUT, BYTES_OUT, PAYLOAD_OUT)
@@ -195,15 +196,25 @@ class _Trial:
             threshold = max(stretch.captured * TOLERANCE, _floor(column))
             if stretch.size <= threshold:
                 continue
-            lost = self._lost(path, column, stretch.start, stretch.end)
-            is_more = stretch.size > lost or self._turns_up(sides, column, stretch)
-            if (is_more and self._shows_all_loss) or self._lost_nothing(path, column, stretch):
+            if self._view.is_merged and column in (PACKETS_IN, BYTES_IN):
+                # Merging hides packets and headers, and so how many acknowledgements were lost.
+                payload = sides.worst(PAYLOAD_IN, runs)
+                is_more = self._lost_nothing(path, column, stretch) or (
+                    payload.size > _LEAST_PAYLOAD and self._exceeds_loss(path, PAYLOAD_IN, payload)
+                )
+            else:
+                is_more = self._exceeds_loss(path, column, stretch)
+            if is_more or (self._shows_all_loss and self._turns_up(sides, column, stretch)):
                 yield self._moved(column, cell, stretch, threshold)
                 return
             if is_part and stretch.size > sides.captured(column, self._heard) * SELECTIVE_LOSS:
                 doubt = doubt or Difference("unexplained", column, cell, stretch, threshold, False)
         if doubt:
             yield doubt
+
+    def _exceeds_loss(self, path: Sides, column: int, stretch: Stretch) -> bool:
+        is_more = stretch.size > self._lost(path, column, stretch.start, stretch.end)
+        return (is_more and self._shows_all_loss) or self._lost_nothing(path, column, stretch)
 
     def _lost(self, sides: Sides, column: int, start: int, end: int) -> float:
         """The most that the path can have lost, in the column's unit."""

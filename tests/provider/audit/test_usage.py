@@ -87,6 +87,21 @@ def test_the_allowance_is_a_share_of_what_was_sent_and_not_of_what_was_captured(
     assert (result.verdict, kinds(result.doubts)) == ("inconclusive", ["drops"])
 
 
+def test_lost_acknowledgements_are_no_finding_where_merging_hides_their_number(world, join):
+    def arrived(second):
+        acknowledgements = steady(0 if 35 <= second - START < 50 else 20, size=52)
+        return steady(40, 20, size=1400)(second) + acknowledgements(second)
+
+    def passed(second):
+        bulk = steady(10, size=5444) if 60 <= second - START < 65 else steady(40, size=1400)
+        return bulk(second) + steady(0, 20, size=1400)(second) + steady(20, size=52)(second)
+
+    join(arrived, options={"loss_allowance": Decimal("0.2")})
+    run(world, 90)
+    path = capture(world, passed, START + 10, START + 80)
+    assert with_evidence(world, lambda: audit(world, path)).findings == []
+
+
 @pytest.mark.parametrize(("packets", "found"), [(40, []), (150, ["gap"])])
 def test_a_gap_of_one_second_is_a_finding_only_if_it_is_dear(world, join, packets, found):
     """Of the 200 seconds' charge, 40 packets are 0.5%."""
