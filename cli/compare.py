@@ -12,9 +12,9 @@ from ..protocol.money import plain, readable, total
 from ..protocol.usage import sum_counts
 from .counts import count_fields
 from .options import json_option, pairs_option
-from .output import EXIT_FAILURE, print_fields, print_json, print_table, say
+from .output import EXIT_FAILURE, print_fields, print_json, print_table, say, warn_of
 from .progress import progress_bar
-from .sources import Source, source_options, span_fields, span_keys, warn_of
+from .sources import Source, source_options, span_fields, span_keys
 
 if TYPE_CHECKING:
     from ..tariffs.comparison import Outcome

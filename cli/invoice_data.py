@@ -1,8 +1,6 @@
 """An invoice as JSON and as CSV."""
 
-import csv
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -12,9 +10,9 @@ from msgspec.structs import asdict
 from ..protocol.contract import Period
 from ..protocol.invoice import Invoice, Item
 from ..protocol.money import difference, plain, total
-from ..protocol.text import printable
 from ..tariffs.invoicing import invoice_lines
 from ..tariffs.state import decode_state
+from .output import print_csv
 
 _HEADINGS = (
     "invoice customer issued period period_start period_end correction kind product tariff "
@@ -123,18 +121,3 @@ def _rows(invoice: Invoice) -> Iterable[list[object]]:
     if rounding or not lines:
         what = ["rounding", "", "", "", "Rounding"]
         yield [*head, "", "", "", "no", *what, 0, Decimal(plain(rounding)), *tail]
-
-
-def print_csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(headings)
-    writer.writerows([_cell(each) for each in row] for row in rows)
-
-
-def _cell(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str):
-        return (
-            f"'{printable(value)}" if value.lstrip().startswith(tuple("=+-@")) else printable(value)
-        )
-    return f"{value:f}" if isinstance(value, Decimal) else value

@@ -15,9 +15,9 @@ from ..protocol.units import format_bytes, format_time, parse_seconds
 from ..protocol.usage import SLOTS_PER_SECOND, Counts
 from .counts import count_fields
 from .options import json_option
-from .output import print_fields, print_json, print_table, say
+from .output import print_fields, print_json, print_table, say, warn_of
 from .progress import progress_bar
-from .sources import capture_options, plan_of, warn_of
+from .sources import capture_options, plan_of
 
 if TYPE_CHECKING:
     from ..meter.capture.reader import Reader

@@ -1,7 +1,10 @@
-"""Printing results, for people or as JSON. Users' text is always shown as text."""
+"""Printing results, for people, or as JSON or CSV. Users' text is always shown as text."""
 
+import csv
 import json
+import sys
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import click
@@ -24,6 +27,11 @@ def warn(text: str) -> None:
     click.echo(f"Warning: {printable(text, keep_lines=True)}", err=True)
 
 
+def warn_of(warnings: Iterable[str]) -> None:
+    for text in warnings:
+        warn(text)
+
+
 def print_fields(fields: Iterable[tuple[str, object]]) -> None:
     """Labels and values in two columns."""
     rows = [(printable(label), printable(str(value))) for label, value in fields]
@@ -44,3 +52,18 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], align
             padding = " " * (width - cell_len(cell))
             cells.append(padding + cell if side == ">" else cell + padding)
         click.echo("  ".join(cells).rstrip())
+
+
+def print_csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(headings)
+    writer.writerows([_cell(each) for each in row] for row in rows)
+
+
+def _cell(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str):
+        return (
+            f"'{printable(value)}" if value.lstrip().startswith(tuple("=+-@")) else printable(value)
+        )
+    return f"{value:f}" if isinstance(value, Decimal) else value

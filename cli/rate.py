@@ -11,9 +11,9 @@ from ..protocol.money import plain
 from ..protocol.units import format_rate, format_time, time_zone
 from .counts import count_fields
 from .options import json_option, pairs_option
-from .output import print_fields, print_json, print_table, say
+from .output import print_fields, print_json, print_table, say, warn_of
 from .progress import progress_bar
-from .sources import Source, source_options, span_fields, span_keys, warn_of
+from .sources import Source, source_options, span_fields, span_keys
 
 if TYPE_CHECKING:
     from ..protocol.contract import Grant

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -15,7 +15,7 @@ from ..protocol.errors import TollcastError
 from ..protocol.text import quoted
 from ..protocol.units import LAST_SECOND, format_duration, format_time, parse_time, time_zone
 from .options import agent_folder, capture_option, gathered, mtu_option, with_options
-from .output import warn
+from .output import warn_of
 from .progress import progress_bar
 
 if TYPE_CHECKING:
@@ -174,8 +174,3 @@ def span_fields(trace: "Trace") -> list[tuple[str, str]]:
 def span_keys(trace: "Trace") -> dict[str, Any]:
     start, end = (trace.start, trace.end) if trace.seconds else (None, None)
     return {"start": start, "end": end, "seconds": trace.seconds, "timezone": trace.timezone}
-
-
-def warn_of(warnings: Iterable[str]) -> None:
-    for text in warnings:
-        warn(text)

@@ -82,7 +82,8 @@ class LiveMeter(ABC):
             return
         self._link, self._refusal = link, ""
         if old is None:
-            self._notes += [f"Metering {link.name}"] * self._was_cut_off
+            if self._was_cut_off:  # a first interface is no news
+                self._notes.append(f"Metering {link.name}")
         elif old.name == link.name:
             self._notes.append(f"Metering {link.name} again, after a break")
         else:

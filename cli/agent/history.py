@@ -1,24 +1,22 @@
 """`tollcast agent history`."""
 
-import csv
-import sys
-from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, tzinfo
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import click
 
 from ...protocol.errors import TollcastError
 from ...protocol.units import parse_time, time_zone
 from ..options import agent_folder, json_option
-from ..output import print_json, print_table, say
+from ..output import print_csv, print_json, print_table, say
 
 _USUAL_SECONDS = {"hour": 86400, "day": 31 * 86400}
-_COLUMNS: Sequence[
-    str
-] = """start end packets_in packets_out bytes_in bytes_out ce_in charge currency
-free_bytes_in free_bytes_out metered_seconds recovered_seconds gap_seconds
-unrated_seconds""".split()
+_COLUMNS = (
+    "start end packets_in packets_out bytes_in bytes_out ce_in charge currency free_bytes_in "
+    "free_bytes_out metered_seconds recovered_seconds gap_seconds unrated_seconds"
+).split()
 
 
 @click.command()
@@ -67,14 +65,16 @@ def history(
         about = {key: status[key] for key in ("customer", "currency", "timezone")}
         print_json({**about, "by": by, "rows": rows, "total": add_rows(rows) or None})
     elif as_csv:
-        writer = csv.DictWriter(sys.stdout, _COLUMNS, lineterminator="\n")
-        writer.writeheader()
-        for row in rows:
-            times = {k: datetime.fromtimestamp(row[k], zone).isoformat() for k in ("start", "end")}
-            writer.writerow({**row, **times, "currency": status["currency"]})
+        print_csv(_COLUMNS, (_cells(row, status["currency"], zone) for row in rows))
     elif rows:
         headings, *table = history_table(rows, by, status)
         headings[0] += f" ({status['timezone']})"
         print_table(headings, table, "<>>>>>>")
     else:
         say("Nothing was metered in that time.")
+
+
+def _cells(row: dict[str, Any], currency: str, zone: tzinfo) -> list[object]:
+    times = {key: datetime.fromtimestamp(row[key], zone).isoformat() for key in ("start", "end")}
+    values = row | times | {"charge": Decimal(row["charge"]), "currency": currency}
+    return [values[column] for column in _COLUMNS]

@@ -9,7 +9,7 @@ import click
 from ...protocol.errors import TollcastError
 from ...protocol.text import printable
 from ..options import json_option, provider_folder
-from ..output import print_json, print_table, say, warn
+from ..output import print_csv, print_json, print_table, say, warn_of
 from .offer import expires_option
 
 if TYPE_CHECKING:
@@ -58,7 +58,6 @@ def import_(
     from ...provider.contracting.importing import carry_out, plan_import
     from ...provider.contracting.spreadsheet import MAX_FILE_BYTES
     from ...provider.home import Home
-    from ..invoice_data import print_csv
 
     if as_csv and (as_json or dry_run):
         raise TollcastError("--csv prints tokens, so it goes with neither --json nor --dry-run.")
@@ -67,8 +66,7 @@ def import_(
     with Home(folder) as home:
         plan = plan_import(home, data, source, habits, allow_overlap)
         made = plan.newcomers if dry_run else carry_out(home, plan, lifetime)
-    for text in plan.warnings:
-        warn(text)
+    warn_of(plan.warnings)
     tokens = [(e.contract.customer, each.token()) for e in made for each in e.invitations]
     if as_json:
         listed = [

@@ -7,7 +7,7 @@ import click
 
 from ...protocol.units import format_time, parse_time
 from ..options import json_option, pairs_option, provider_folder
-from ..output import print_fields, print_json, say, warn
+from ..output import print_fields, print_json, say, warn_of
 
 if TYPE_CHECKING:
     from ...provider.home import Home
@@ -150,8 +150,7 @@ def _second(home: "Home", at: str | None) -> int | None:
 
 
 def _preview(product: str, preview: dict[str, Any], as_json: bool) -> None:
-    for text in preview["warnings"]:
-        warn(text)
+    warn_of(preview["warnings"])
     if as_json:
         print_json({"product": product, **preview})
         return
@@ -173,8 +172,7 @@ def _show(home: "Home", published: "Published", as_json: bool) -> None:
 
     new, old = published.announcement, published.before
     when, warnings = format_time(new.effective), warnings_for(home, published.product, new)
-    for text in warnings:
-        warn(text)
+    warn_of(warnings)
     if as_json:
         result = {"product": published.product, **describe_change(new), "effective_text": when}
         print_json(result | {"warnings": warnings})

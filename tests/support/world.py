@@ -234,7 +234,7 @@ class World:
         return next(each for each in list_customers(self.home) if each["name"] == name)
 
     def serve(self, path, body, source):
-        """The routes of provider/http/api.py."""
+        """Answer as provider/http/api.py does."""
         parts = urlsplit(path)
         query = {name: int(value) for name, value in parse_qsl(parts.query)}
         match parts.path.split("/")[2:]:

@@ -19,8 +19,6 @@ def test_a_host_fetches_and_verifies_its_last_invoice(site):
     invoices = provider.json("provider", "invoice")["invoices"]
     assert sum(float(each["total"]) for each in invoices) == 2.5
 
-    host.stop()  # it reports nothing after the end, and would ask again only in some minutes
-    host.start()
     eventually(lambda: "has come" in host.log)
     host.stop()
     checked = host.json("agent", "statement", "--verify")

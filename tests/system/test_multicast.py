@@ -99,9 +99,8 @@ def test_a_flood_of_forgeries_costs_no_second_and_hides_no_change(site):
         ear = join(channel, Lan.HOST_INTERFACE)
     with ear:
         ear.settimeout(30)
-        head = ear.recv(2000)[
-            :33
-        ]  # a real header, so that each forgery calls for a signature check
+        # A real header, so that each forgery calls for a signature check.
+        head = ear.recv(2000)[:33]
     attacker.spawn(sys.executable, "-c", FLOOD, channel.address, channel.port, head.hex())
     eventually(lambda: host.status()["health"]["rejections"].get("flood", 0) > 2000)
     site.provider.adjust("home", price_out=2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ....protocol.errors import TollcastError
 from ..domain import not_negative, positive, require
 
-_SAFE_EXPONENT = 30
+SAFE_EXPONENT = 30  # beyond it, exp is worked with in logarithms
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ def log_mixture(share: float, z: float) -> float:
     """ln(1 + share·(exp(z) − 1)), without overflow or cancellation."""
     if not share:
         return 0.0
-    if z > _SAFE_EXPONENT:
+    if z > SAFE_EXPONENT:
         return z + math.log(share + (1 - share) * math.exp(-z))
     return math.log1p(share * math.expm1(z))
 

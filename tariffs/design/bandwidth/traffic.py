@@ -9,13 +9,13 @@ import numpy as np
 
 from ..domain import not_negative, positive, require
 from ..recording import Floats, Recording
+from .tangent import SAFE_EXPONENT
 
 BYTES_PER_KBIT = 125
 CHAIN_STEPS = 4000  # per window, for the distribution of an on-off source
 MIN_WINDOWS = 10  # in a recording, for a window length to be tried as the operating point
 
 _WINDOWS_PER_DECADE = 12
-_SAFE_EXPONENT = 30
 _MANY_VOLUMES, _VOLUME_STEP = 5000, 0.002
 
 
@@ -130,7 +130,7 @@ class Measured(Traffic):
     def log_moment(self, s: float, t: float) -> float:
         loads = self._thinned(t)
         top = s * float(loads.volumes[-1])
-        if top < _SAFE_EXPONENT:
+        if top < SAFE_EXPONENT:
             return math.log1p(loads.shares @ np.expm1(s * loads.volumes))
         return top + math.log(loads.shares @ np.exp(s * loads.volumes - top))
 
