@@ -23,7 +23,7 @@ PACKETS_IN, PACKETS_OUT, BYTES_IN, BYTES_OUT, CE_IN = range(5)
 INSTALL_SECONDS = 300
 # A daemon that is killed or starts again talks to the provider this close to what it recovers.
 _RECOVERY_EDGE_SECONDS = 30
-_QUICKEST_BOOT_SECONDS = 3  # in a briefer gap, the host cannot have been off
+_QUICKEST_BOOT_SECONDS = 3  # in a briefer silence, the host cannot have been off
 
 
 def runs_of(mask: Mask) -> list[tuple[int, int]]:
@@ -78,6 +78,14 @@ class Claims:
             )
             self.brief_gap[first:last] = is_inside and last - first < _QUICKEST_BOOT_SECONDS
         self.most, self.least = self._at_start.cumsum(axis=1), self._at_end.cumsum(axis=1)
+
+    def maybe_off(self, silent: Mask) -> Mask:
+        """The parts of gaps in which a host sent nothing for long enough to have been off."""
+        off = self.gap & silent & ~self.brief_gap
+        for first, last in runs_of(off):
+            is_inside = first > 0 and self.gap[first - 1] and self.gap[last : last + 1].any()
+            off[first:last] = not is_inside or last - first >= _QUICKEST_BOOT_SECONDS
+        return off
 
     def _answer_for(self, host: HostFile, capture_start: float) -> None:
         """Mark the time that a host has reported on, or has let pass for good."""

@@ -80,7 +80,7 @@ class Comparer:
         sides = {cell: Sides(t, edges, *reported) for cell, (t, *reported) in self._totals.items()}
         sent = np.diff(self._totals[None][0].before(edges)[:, PACKETS_OUT])
         # What is sent to a host that is switched off never arrives.
-        awake = known & ~(self.claims.gap & ~self.claims.brief_gap & (sent == 0))
+        awake = known & ~self.claims.maybe_off(sent == 0)
         return list(_Trial(self, sides, known, awake, self.view.within(offset, SLOP_SECONDS)).run())
 
     def excesses(self, offset: float) -> list[Difference]:
@@ -142,10 +142,11 @@ class _Trial:
         for cell, sides in self._sides.items():
             for column in self._columns(sides, *_OUTBOUND):
                 yield from self._outbound(sides, cell, column)
+                yield from self._in_brief_gaps(sides, cell, column)
             for column in self._columns(sides, *_INBOUND):
                 if cell is None:
                     yield from self._beyond_allowance(column)
-                    yield from self._in_brief_gaps(column)
+                    yield from self._in_brief_gaps(sides, cell, column)
                 if not self._slack:
                     yield from self._misplaced(sides, cell, column)
             if not self._slack:
@@ -178,12 +179,9 @@ class _Trial:
         reported = self._all.reported(column, self._heard)
         # Merged frames and drops make a capture hold less than was sent.
         sent = max(self._all.captured(column, self._awake), reported + stretch.size, 0)
-        allowed = sent * (self._allowance + self._slack)
-        threshold = allowed + max(sent * TOLERANCE, _floor(column))
-        # A link that loses just the allowance at random exceeds it half of the time.
-        chance = SIGMAS * math.sqrt(self._allowance * sent * _floor(column) / FLOOR_PACKETS)
+        threshold = sent * (self._allowance + self._slack) + max(sent * TOLERANCE, _floor(column))
         net = self._all.captured(column, self._heard) - reported
-        if stretch.size > threshold and max(stretch.size, net) > allowed + chance:
+        if stretch.size > threshold and max(stretch.size, net) > self._allowed(column, sent):
             yield Difference("missing", column, None, stretch, threshold, True)
 
     def _misplaced(self, sides: Sides, cell: int | None, column: int) -> Iterator[Difference]:
@@ -196,8 +194,7 @@ class _Trial:
             threshold = max(stretch.captured * TOLERANCE, _floor(column))
             if stretch.size <= threshold:
                 continue
-            if self._view.is_merged and column in (PACKETS_IN, BYTES_IN):
-                # Merging hides packets and headers, and so how many acknowledgements were lost.
+            if self._may_be_acknowledgements(sides, column, runs, stretch):
                 payload = sides.worst(PAYLOAD_IN, runs)
                 is_more = self._lost_nothing(path, column, stretch) or (
                     payload.size > _LEAST_PAYLOAD and self._exceeds_loss(path, PAYLOAD_IN, payload)
@@ -211,6 +208,28 @@ class _Trial:
                 doubt = doubt or Difference("unexplained", column, cell, stretch, threshold, False)
         if doubt:
             yield doubt
+
+    def _may_be_acknowledgements(
+        self, sides: Sides, column: int, runs: Runs, stretch: Stretch
+    ) -> bool:
+        """Merging hides packets and headers, and so the loss of those that hold nothing else.
+
+        Frames that were merged within the MTU do not show. The excuse ends with the allowance.
+        """
+        if column not in (PACKETS_IN, BYTES_IN):
+            return False
+        reported = self._all.reported(column, self._heard)
+        sent = max(self._all.captured(column, self._heard), reported + stretch.size)
+        return stretch.size <= self._allowed(column, sent) and (
+            self._view.is_merged
+            or self._all.most_ahead(PACKETS_IN, self._heard) > 0
+            or sides.worst(PAYLOAD_IN, runs).size <= _LEAST_PAYLOAD
+        )
+
+    def _allowed(self, column: int, sent: float) -> float:
+        """A link that loses just the allowance at random exceeds it half of the time."""
+        chance = SIGMAS * math.sqrt(self._allowance * sent * _floor(column) / FLOOR_PACKETS)
+        return sent * (self._allowance + self._slack) + chance
 
     def _exceeds_loss(self, path: Sides, column: int, stretch: Stretch) -> bool:
         is_more = stretch.size > self._lost(path, column, stretch.start, stretch.end)
@@ -262,14 +281,14 @@ class _Trial:
             is_large = stretch.size > self._all.captured(BYTES_IN, self._awake) * 2 * TOLERANCE
             yield Difference("gap", BYTES_IN, None, stretch, FLOOR_BYTES, is_large)
 
-    def _in_brief_gaps(self, column: int) -> Iterator[Difference]:
+    def _in_brief_gaps(self, sides: Sides, cell: int | None, column: int) -> Iterator[Difference]:
         """The slop covers most of such a gap, so its traffic is what goes missing around it."""
         if self._brief:
-            captured, _ = self._all.widest(column, self._brief)
-            size = min(self._all.worst(column, self._around_brief).size, captured)
+            captured, _ = sides.widest(column, self._brief)
+            size = min(sides.worst(column, self._around_brief, self._slack).size, captured)
             if size > _floor(column):
                 stretch = Stretch(size, captured, self._brief[0][0], self._brief[-1][1])
-                yield Difference("gap", column, None, stretch, _floor(column), False)
+                yield Difference("gap", column, cell, stretch, _floor(column), False)
 
 
 def _trimmed(runs: Runs, part: int) -> Runs:

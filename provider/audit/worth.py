@@ -39,20 +39,20 @@ class Pricer:
     def matters(self, each: Difference) -> bool:
         """Its direction must be worth the tolerance, and the difference itself half of that.
 
-        A gap must be worth it twice over in all, so that a restart within a second passes.
+        A gap must be worth it twice over, in both directions together, so that a restart within a
+        second passes.
         """
         if each.is_large:
             return True
         overlay, stretch = self._overlay, each.stretch
         charge = self._amended(overlay.compared)
         least = abs(charge) * Decimal(str(TOLERANCE))
-        if self.worth(each) <= least:
-            return False
         if each.kind == "gap":
             mask = self._seconds_of(each)
             both = (self._amended(mask, way) - self._amended(mask) for way in (False, True))
-            if total(both) <= 2 * least:
-                return False
+            return total(both) > 2 * least
+        if self.worth(each) <= least:
+            return False
         usage = overlay.reported.copy()
         cells = slice(None) if each.cell is None else slice(each.cell, each.cell + 1)
         for column in [CE_IN] if each.column == CE_IN else _COLUMNS[each.outbound]:

@@ -87,19 +87,33 @@ def test_the_allowance_is_a_share_of_what_was_sent_and_not_of_what_was_captured(
     assert (result.verdict, kinds(result.doubts)) == ("inconclusive", ["drops"])
 
 
-def test_lost_acknowledgements_are_no_finding_where_merging_hides_their_number(world, join):
+@pytest.mark.parametrize("size", [1400, 200], ids=["past the MTU", "within it"])
+def test_lost_acknowledgements_are_no_finding_where_merging_hides_their_number(world, join, size):
     def arrived(second):
         acknowledgements = steady(0 if 35 <= second - START < 50 else 20, size=52)
-        return steady(40, 20, size=1400)(second) + acknowledgements(second)
+        return steady(40, 20, size=size)(second) + acknowledgements(second)
 
     def passed(second):
-        bulk = steady(10, size=5444) if 60 <= second - START < 65 else steady(40, size=1400)
-        return bulk(second) + steady(0, 20, size=1400)(second) + steady(20, size=52)(second)
+        merged = steady(10, size=4 * size - 3 * 52)
+        bulk = merged if 60 <= second - START < 65 else steady(40, size=size)
+        return bulk(second) + steady(0, 20, size=size)(second) + steady(20, size=52)(second)
 
     join(arrived, options={"loss_allowance": Decimal("0.2")})
     run(world, 90)
     path = capture(world, passed, START + 10, START + 80)
     assert with_evidence(world, lambda: audit(world, path)).findings == []
+
+
+def test_acknowledgements_cannot_change_class_beyond_the_allowance(world, join):
+    def traffic(dear):
+        flows = steady(dear, size=52, dscp=46), steady(20 - dear, size=52), steady(10, size=5444)
+        return lambda second: [sample for flow in (*flows, TRAFFIC) for sample in flow(second)]
+
+    world.publish("fast", "packet-count-linear", price_in="0.01")
+    join(lambda t: traffic(12)(t) + steady(30, size=52)(t), products={"home": (), "fast": (46,)})
+    run(world, 70)
+    path = tapped(world, traffic(20))
+    assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == ["moved"]
 
 
 @pytest.mark.parametrize(("packets", "found"), [(40, []), (150, ["gap"])])
@@ -118,6 +132,24 @@ def test_a_gap_of_one_second_is_a_finding_only_if_it_is_dear(world, join, packet
     run(world, 125)
     path = capture(world, traffic, START + 10, START + 210)
     assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == found
+
+
+def test_a_brief_gap_is_priced_in_both_directions_though_only_one_proves_it(world):
+    def traffic(second):
+        if second == START + 100:
+            return steady(9, 15)(second)  # 0.09 and 0.015, of about 11 in all
+        return steady(0, 0 if second % 10 == 5 else 60)(second)
+
+    world.publish("home", "packet-count-linear", price_in="0.01", price_out="0.001")
+    host = world.add_host("alice", traffic, addresses=(ADDRESS,))
+    host.recovers = False
+    run(world, 100)
+    host.stop()
+    world.run(1)
+    host.start()
+    run(world, 125)
+    path = capture(world, traffic, START + 10, START + 210)
+    assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == ["gap"]
 
 
 def test_a_capture_shows_an_excess_only_if_it_is_known_to_be_whole(world, join):
@@ -170,6 +202,7 @@ def test_a_wrong_clock_at_the_capturer_accuses_nobody(world, join):
         (False, steady(), "consistent", None),
         (False, TRAFFIC, "under-reported", "gap"),
         (False, steady(packets_in=40, size=500), "inconclusive", "silent-gap"),
+        (False, lambda t: steady(40, t % 3 == 0, size=500)(t), "under-reported", "gap"),
     ],
 )
 def test_traffic_while_the_agent_was_stopped(world, join, recovers, meanwhile, verdict, kind):

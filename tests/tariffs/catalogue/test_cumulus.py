@@ -148,6 +148,5 @@ def test_plain_cumulus_rewards_a_small_lie_under_the_same_designs(priced, design
 
 def test_total_penalty_rewards_a_lie_where_its_condition_fails(priced):
     design = {**PAPER, "thresholds": [-10]}
-    assert round(saving(priced, "cumulus-total-penalty", design, -10), 6) == D(
-        "0.486833"
-    )  # √90 − 9
+    saved = saving(priced, "cumulus-total-penalty", design, -10)
+    assert round(saved, 6) == D("0.486833")  # √90 − 9
