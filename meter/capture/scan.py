@@ -100,6 +100,7 @@ class Scan:
     merged: dict[str, int] = field(default_factory=dict)
     undecided: dict[str, int] = field(default_factory=dict)
     estimated: Samples = field(default_factory=Samples)  # what `mtu` added to `samples`
+    bare_marked: Samples = field(default_factory=Samples)  # marked packets without payload
 
 
 def scan_capture(
@@ -113,13 +114,16 @@ def scan_capture(
     reader, names = Reader(paths, progress), list(plans)
     counting = Counting(reader, list(plans.values()), mtu)
     zone_names = counting.classifier.zone_names
-    samples, surplus, estimated = (Samples(names, zone_names) for _ in range(3))
+    samples, surplus, estimated, bare = (Samples(names, zone_names) for _ in range(4))
     for packets in reader:
         for matches, count, size, marked, merged in counting.weigh(packets):
             rows, zone = matches.rows, counting.classifier.zones(packets, matches)
             slot, dscp = packets.time_ns[rows] // SLOT_NS, packets.traffic_class[rows] >> 2
             kind = ((matches.plan * 2 + matches.outbound) * 64 + dscp) * len(zone_names) + zone
             samples.add(slot, kind, count, size, count * marked)
+            some = np.flatnonzero(marked)
+            if len(some := some[size[some] <= packets.header_bytes(rows[some])]):
+                bare.add(slot[some], kind[some], count[some], size[some], count[some])
             if len(some := np.flatnonzero(count > 1)):
                 more, more_bytes = count[some] - 1, size[some] - packets.length[rows[some]]
                 estimated.add(slot[some], kind[some], more, more_bytes, more * marked[some])
@@ -149,4 +153,5 @@ def scan_capture(
         by_name(counting.merged),
         by_name(counting.undecided),
         estimated,
+        bare,
     )

@@ -81,7 +81,7 @@ class Comparer:
         sent = np.diff(self._totals[None][0].before(edges)[:, PACKETS_OUT])
         # What is sent to a host that is switched off never arrives.
         awake = known & ~self.claims.maybe_off(sent == 0)
-        return list(_Trial(self, sides, known, awake, self.view.within(offset, SLOP_SECONDS)).run())
+        return list(_Trial(self, sides, known, awake, offset).run())
 
     def excesses(self, offset: float) -> list[Difference]:
         """What the reports hold, and the capture cannot."""
@@ -111,10 +111,11 @@ class _Trial:
         sides: dict[int | None, Sides],
         known: Mask,
         awake: Mask,
-        ran: Mask,
+        offset: float,
     ) -> None:
         self._sides, self._all, claims = sides, sides[None], comparer.claims
-        self._allowance, self._view = comparer.allowance, comparer.view
+        self._allowance, self._view, self._offset = comparer.allowance, comparer.view, offset
+        ran = self._view.within(offset, SLOP_SECONDS)
         self._slack = COUNTERS_TOLERANCE if comparer.is_approximate else 0
         self._known, self._awake, self._gaps = map(runs_of, (known, awake, awake & claims.gap))
         self._brief, around = runs_of(known & claims.brief_gap), np.zeros(len(known), bool)
@@ -125,6 +126,10 @@ class _Trial:
         # Loss is bounded best by a quiet edge, so the ends of each run are left to choose one from.
         self._core, self._middle = (_trimmed(self._heard, part) for part in (20, 5))
         self._seconds = max(sum(b - a for a, b in self._inside), 1)
+        # Frames that were merged within the MTU show only in that the host counts more packets.
+        self._hides_packets = (
+            self._view.is_merged or self._all.most_ahead(PACKETS_IN, self._heard) > 0
+        )
         # Drops in a capture would hide loss. They strike both ways, and make the reports exceed it.
         # So does traffic that was reported late, which no drop can imitate on the way out.
         late = self._all.worst(PAYLOAD_OUT, self._heard).size
@@ -191,6 +196,8 @@ class _Trial:
         path, doubt = sides if column == CE_IN else self._all, None
         for runs in (self._heard, self._core, self._middle):
             stretch = sides.worst(column, runs)
+            if column == CE_IN and self._hides_packets:
+                stretch = self._less_bare_marks(cell, stretch)
             threshold = max(stretch.captured * TOLERANCE, _floor(column))
             if stretch.size <= threshold:
                 continue
@@ -214,17 +221,21 @@ class _Trial:
     ) -> bool:
         """Merging hides packets and headers, and so the loss of those that hold nothing else.
 
-        Frames that were merged within the MTU do not show. The excuse ends with the allowance.
+        The excuse ends with the allowance.
         """
         if column not in (PACKETS_IN, BYTES_IN):
             return False
         reported = self._all.reported(column, self._heard)
         sent = max(self._all.captured(column, self._heard), reported + stretch.size)
         return stretch.size <= self._allowed(column, sent) and (
-            self._view.is_merged
-            or self._all.most_ahead(PACKETS_IN, self._heard) > 0
-            or sides.worst(PAYLOAD_IN, runs).size <= _LEAST_PAYLOAD
+            self._hides_packets or sides.worst(PAYLOAD_IN, runs).size <= _LEAST_PAYLOAD
         )
+
+    def _less_bare_marks(self, cell: int | None, stretch: Stretch) -> Stretch:
+        """Marks on acknowledgements may have been lost with them, and that leaves no trace."""
+        start, end = stretch.start - SLOP_SECONDS, stretch.end + SLOP_SECONDS
+        bare = self._view.bare_marks(cell, start + self._offset, end + self._offset)
+        return stretch._replace(size=stretch.size - bare)
 
     def _allowed(self, column: int, sent: float) -> float:
         """A link that loses just the allowance at random exceeds it half of the time."""

@@ -133,9 +133,9 @@ class View:
 
     def __init__(self, capture: Capture, lookouts: Sequence[Lookout], claims: Claims) -> None:
         self._claims, self._capture, scan = claims, capture, capture.scan
-        self._split, self._added, self._surplus = (
+        self._split, self._added, self._surplus, self._bare = (
             _join([self._rows(samples.columns(each.name), each) for each in lookouts])
-            for samples in (scan.samples, scan.estimated, scan.surplus)
+            for samples in (scan.samples, scan.estimated, scan.surplus, scan.bare_marked)
         )
         self.appears = bool(len(self._split.slots))
         self.is_merged = bool(len(self._added.slots))
@@ -171,6 +171,11 @@ class View:
 
     def estimate(self, cell: int | None) -> Tally:
         return self.lower(cell, (True,) * 5)
+
+    def bare_marks(self, cell: int | None, start: float, end: float) -> float:
+        """How many marks in that time were on packets without payload."""
+        before, after = _tally([self._bare], cell).before(np.array([start, end]))[:, CE_IN]
+        return after - before
 
     @cached_property
     def upper(self) -> Tally:

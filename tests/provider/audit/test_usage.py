@@ -104,6 +104,25 @@ def test_lost_acknowledgements_are_no_finding_where_merging_hides_their_number(w
     assert with_evidence(world, lambda: audit(world, path)).findings == []
 
 
+def test_marks_on_lost_acknowledgements_are_no_finding_either(world):
+    def bulk(second):
+        return steady(random.Random(second).randrange(5, 60), 20, size=1400)(second)
+
+    def arrived(second):
+        return bulk(second) + steady(0 if 35 <= second - START < 50 else 20, size=28, ce=8)(second)
+
+    def passed(second):
+        merged = steady(0, 1, size=5444)(second) if second == START + 60 else []
+        return bulk(second) + merged + steady(20, size=28, ce=8)(second)
+
+    world.publish("home", "ecn-marks")
+    options = {"loss_allowance": Decimal("0.2")}
+    world.add_host("alice", arrived, addresses=(ADDRESS,), options=options)
+    run(world, 90)
+    path = capture(world, passed, START + 10, START + 80)
+    assert with_evidence(world, lambda: audit(world, path)).findings == []
+
+
 def test_acknowledgements_cannot_change_class_beyond_the_allowance(world, join):
     def traffic(dear):
         flows = steady(dear, size=52, dscp=46), steady(20 - dear, size=52), steady(10, size=5444)
