@@ -10,6 +10,7 @@ SMALLEST_MTU = 576  # with TCP's default segment size
 MAX_UDP_SEGMENTS = 128  # Linux's UDP_MAX_SEGMENTS. They may be of any size.
 
 _INNER_HEADER_BYTES = 160  # room for a tunnel's own header, and Ethernet, IPv6 and TCP inside it
+_BARE_BYTES = (28, 40, 48, 52, 60, 72)  # IPv4 or IPv6, with UDP, TCP, or TCP and timestamps
 _MERGEABLE = np.isin(np.arange(256), (TCP, UDP, 4, 41, 47))  # and IP in IP, and GRE
 
 
@@ -18,6 +19,12 @@ def looks_merged(packets: Packets, rows: Array, mtu: int | None) -> Array:
     if large.any():
         large &= _MERGEABLE[packets.protocol[rows]] & (packets.fragment[rows] == 0)
     return large
+
+
+def looks_bare(packets: Packets, rows: Array) -> Array:
+    """Which have no payload, or are just as long as a usual packet without any."""
+    length = packets.length[rows]
+    return (length <= packets.header_bytes(rows)) | np.isin(length, _BARE_BYTES)
 
 
 def on_wire(packets: Packets, rows: Array, mtu: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from ..interface import SLOT_NS, Sample
 from ..plan import Plan
 from .counting import Counting, sum_by
 from .headers import TCP
-from .merged import SMALLEST_MTU, at_most
+from .merged import SMALLEST_MTU, at_most, looks_bare
 from .reader import Progress, Reader
 from .stream import Array
 
@@ -122,7 +122,7 @@ def scan_capture(
             kind = ((matches.plan * 2 + matches.outbound) * 64 + dscp) * len(zone_names) + zone
             samples.add(slot, kind, count, size, count * marked)
             some = np.flatnonzero(marked)
-            if len(some := some[size[some] <= packets.header_bytes(rows[some])]):
+            if len(some := some[looks_bare(packets, rows[some])]):
                 bare.add(slot[some], kind[some], count[some], size[some], count[some])
             if len(some := np.flatnonzero(count > 1)):
                 more, more_bytes = count[some] - 1, size[some] - packets.length[rows[some]]

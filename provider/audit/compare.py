@@ -225,8 +225,8 @@ class _Trial:
         """
         if column not in (PACKETS_IN, BYTES_IN):
             return False
-        reported = self._all.reported(column, self._heard)
-        sent = max(self._all.captured(column, self._heard), reported + stretch.size)
+        reported = self._all.reported(column, self._known)
+        sent = max(self._all.captured(column, self._known), reported + stretch.size)
         return stretch.size <= self._allowed(column, sent) and (
             self._hides_packets or sides.worst(PAYLOAD_IN, runs).size <= _LEAST_PAYLOAD
         )

@@ -24,6 +24,7 @@ class Overlay:
         self.captured = np.array(
             [by_second(view, claims.seconds, self.offset, c) for c in range(len(claims.cells))]
         )
+        self.off = claims.maybe_off(self.captured[:, :, PACKETS_OUT].sum(axis=0) == 0)
 
     def totals(self, side: Floats) -> Floats:
         """The five counts, over all cells and the seconds that are compared."""

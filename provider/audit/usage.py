@@ -8,7 +8,7 @@ from ...protocol.units import format_bytes, format_duration
 from ...tariffs.rating import Rater
 from .align import far_offset
 from .case import Case
-from .claims import BYTES_IN, BYTES_OUT, CE_IN, PACKETS_OUT, Claims, Mask
+from .claims import BYTES_IN, BYTES_OUT, CE_IN, Claims, Mask
 from .compare import FLOOR_BYTES, FLOOR_PACKETS, Comparer, Difference
 from .overlay import Overlay
 from .replay import Trail
@@ -110,8 +110,7 @@ class UsageAudit:
                 "yet to report.",
             )
         reported, captured = map(overlay.totals, (overlay.reported, overlay.captured))
-        off = claims.gap & (overlay.captured[:, :, PACKETS_OUT].sum(axis=0) == 0)
-        unseen = overlay.captured[:, off, BYTES_IN].sum()
+        unseen = overlay.captured[:, overlay.off, BYTES_IN].sum()
         if unseen > max(captured[BYTES_IN] * 0.02, FLOOR_BYTES):
             minutes.doubt(
                 "silent-gap",

@@ -63,7 +63,7 @@ class Pricer:
     def _seconds_of(self, each: Difference) -> Mask:
         mask = self._overlay.compared.copy()
         mask[each.stretch.start : each.stretch.end] = True
-        return mask & self._claims.gap if each.kind == "gap" else mask
+        return mask & self._claims.gap & ~self._overlay.off if each.kind == "gap" else mask
 
     def _amended(self, mask: Mask, outbound: bool | None = None, is_moved: bool = False) -> Decimal:
         """The reported usage, with one direction replaced by the capture's unless that is None.

@@ -241,6 +241,23 @@ def test_traffic_while_the_agent_was_stopped(world, join, recovers, meanwhile, v
     assert set(kinds(result.findings + result.doubts + result.notes)) == {kind} - {None}
 
 
+def test_what_came_while_a_host_was_off_does_not_make_its_boot_a_finding(world, join):
+    def traffic(second):
+        if 50 <= second - START < 150:  # it sends in the last three of these seconds
+            return steady(10, int(second - START >= 147), size=1400)(second)
+        return steady(400, 20, size=1400)(second)
+
+    host = join(traffic)
+    host.recovers = False
+    run(world, 50)
+    host.stop()
+    run(world, 100)
+    host.start()
+    run(world, 70)
+    path = capture(world, traffic, START + 10, START + 210)
+    assert with_evidence(world, lambda: audit(world, path)).findings == []
+
+
 def test_a_host_answers_for_its_traffic_from_its_enrolment(world, join):
     host = join(start=False)
     run(world, 30)
