@@ -2,8 +2,8 @@
 
 In two namespaces, UDP flows both ways, reports go every 2 s, the price is adjusted every 2 s, the
 tariff is replaced every minute, and the agent is asked what a screen would ask. Memory is the
-private memory (USS) of a daemon with its children, which other processes cannot shift. Each
-daemon's peer is itself after warming up.
+private memory (USS) of a daemon with its children. Run nothing else meanwhile, as a library's pages
+stop being private when another process maps them. Each daemon's peer is itself after warming up.
 """
 
 import argparse

@@ -95,8 +95,10 @@ class Comparer:
             )
             # Small segments can be merged into a frame that does not look merged.
             headers = max(counted - frames, 0) * MAX_HEADER_BYTES
-            threshold = max(captured * EXCESS[column] + headers, FLOOR_BYTES)
-            if reported - captured > threshold or (not frames and counted > FLOOR_PACKETS):
+            # One outage may fall into the little that can be compared before evidence has come.
+            in_all = max(captured, sides.captured(column, runs_of(self.claims.covered)))
+            threshold = max(in_all * EXCESS[column] + headers, FLOOR_BYTES)
+            if reported - captured > threshold or (not in_all and counted > FLOOR_PACKETS):
                 stretch = Stretch(reported - captured, captured, runs[0][0], runs[-1][1])
                 found.append(Difference("excess", column, None, stretch, threshold, True))
         return found
@@ -132,13 +134,11 @@ class _Trial:
         )
         # Drops in a capture would hide loss. They strike both ways, and make the reports exceed it.
         # So does traffic that was reported late, which no drop can imitate on the way out.
-        late = self._all.worst(PAYLOAD_OUT, self._heard).size
+        sent = PAYLOAD_OUT if self._is_bulk(self._all, BYTES_OUT, PAYLOAD_OUT) else PACKETS_OUT
+        late = self._all.worst(sent, self._heard).size
         self._shows_all_loss = self._view.is_whole or all(
             self._all.lost_at_most(column, self._heard, *run) >= -excused
-            for column, runs, excused in (
-                (PAYLOAD_IN, self._heard, 0),
-                (PAYLOAD_OUT, self._core, late),
-            )
+            for column, runs, excused in ((PAYLOAD_IN, self._heard, 0), (sent, self._core, late))
             for run in runs
         )
 
@@ -160,9 +160,12 @@ class _Trial:
     def _columns(self, sides: Sides, packets: int, size: int, payload: int) -> tuple[int, ...]:
         if self._slack:
             return (size,)
-        # Among bare acknowledgements, payload is a small difference of large numbers.
-        is_bulk = 2 * sides.captured(payload, self._known) > sides.captured(size, self._known)
-        return (packets, size, payload) if self._view.is_merged and is_bulk else (packets, size)
+        is_telling = self._view.is_merged and self._is_bulk(sides, size, payload)
+        return (packets, size, payload) if is_telling else (packets, size)
+
+    def _is_bulk(self, sides: Sides, size: int, payload: int) -> bool:
+        """Among bare acknowledgements, payload is a small difference of large numbers."""
+        return 2 * sides.captured(payload, self._known) > sides.captured(size, self._known)
 
     def _outbound(self, sides: Sides, cell: int | None, column: int) -> Iterator[Difference]:
         """Loss on the way out only makes the capture smaller, so nothing is allowed for it."""

@@ -171,6 +171,16 @@ def test_a_brief_gap_is_priced_in_both_directions_though_only_one_proves_it(worl
     assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == ["gap"]
 
 
+def test_an_outage_in_the_only_report_that_can_be_compared_is_no_excess(world, join):
+    join(steady(40, 40, size=1400))
+    run(world, 70)
+
+    def passed(second):
+        return steady(40, 0 if 23 <= second - START < 27 else 40, size=1400)(second)
+
+    assert audit(world, capture(world, passed, START + 14, START + 36)).findings == []
+
+
 def test_a_capture_shows_an_excess_only_if_it_is_known_to_be_whole(world, join):
     join()
     run(world, 70)
