@@ -50,7 +50,8 @@ def align(claims: Claims, view: View, limit: int) -> list[float]:
             for packets, size in ((PACKETS_IN, BYTES_IN), (PACKETS_OUT, BYTES_OUT))
         )
         # Steady traffic fits any offset and round trip alike, and then small ones are likelier.
-        is_distinct = len(edges) >= _DISTINCT_SECONDS
+        # The seconds of a gap say as little.
+        is_distinct = np.count_nonzero(~claims.gap[edges[:-1]]) + 1 >= _DISTINCT_SECONDS
         by_trip = [
             (inbound[: len(offsets) - trip] + outbound[trip:])
             * (1 + (np.abs(offsets[: len(offsets) - trip]) + trip / 10) / 50)

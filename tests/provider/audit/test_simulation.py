@@ -14,6 +14,20 @@ def test_the_honest_are_never_accused():
     assert total["consistent"] >= 0.95 * total["sound"] > 0
 
 
+@pytest.mark.parametrize(
+    ("seed", "number"),
+    [
+        pytest.param(27, 1829, id="frames merged within the MTU"),
+        pytest.param(28, 604, id="marks on lost acknowledgements"),
+        pytest.param(30, 1256, id="an outage in a short comparison"),
+        pytest.param(32, 1816, id="a gap's seconds cannot fix the offset"),
+    ],
+)
+def test_rare_honest_cases_are_not_accused(seed, number):
+    total = run_batch(seed, False, ("honest", range(number, number + 1)))
+    assert (total["cases"], total["accused"]) == (1, 0)
+
+
 @pytest.mark.parametrize("name", [name for name in CASES if name != "honest"])
 def test_a_cheat_is_caught(name):
     """Odd-numbered cases cheat by exactly 1%."""
