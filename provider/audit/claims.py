@@ -32,6 +32,15 @@ def runs_of(mask: Mask) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
+def _too_brief_to_boot(mask: Mask, around: Mask) -> Mask:
+    """Its brief runs that have a second of `around` on both sides."""
+    brief = np.zeros(len(mask), bool)
+    for first, last in runs_of(mask):
+        is_inside = first > 0 and around[first - 1] and around[last : last + 1].any()
+        brief[first:last] = is_inside and last - first < _QUICKEST_BOOT_SECONDS
+    return brief
+
+
 class Claims:
     """Usage is known by the second from evidence, by the part without it, and for a recovered
     stretch only as a whole. So at each second the running total lies from `least` to `most`."""
@@ -71,21 +80,13 @@ class Claims:
         self.covered &= ~self._blurred
         self.complete = self.covered & ~self.unreported
         self.gap = self.complete & ~self._metered
-        self.brief_gap = self._mask()
-        for first, last in runs_of(self.gap):
-            is_inside = (
-                first > 0 and self._metered[first - 1] and self._metered[last : last + 1].any()
-            )
-            self.brief_gap[first:last] = is_inside and last - first < _QUICKEST_BOOT_SECONDS
+        self.brief_gap = _too_brief_to_boot(self.gap, self._metered)
         self.most, self.least = self._at_start.cumsum(axis=1), self._at_end.cumsum(axis=1)
 
     def maybe_off(self, silent: Mask) -> Mask:
         """The parts of gaps in which a host sent nothing for long enough to have been off."""
         off = self.gap & silent & ~self.brief_gap
-        for first, last in runs_of(off):
-            is_inside = first > 0 and self.gap[first - 1] and self.gap[last : last + 1].any()
-            off[first:last] = not is_inside or last - first >= _QUICKEST_BOOT_SECONDS
-        return off
+        return off & ~_too_brief_to_boot(off, self.gap)
 
     def _answer_for(self, host: HostFile, capture_start: float) -> None:
         """Mark the time that a host has reported on, or has let pass for good."""

@@ -31,6 +31,18 @@ def tapped(world, traffic=TRAFFIC, **options):
     return capture(world, traffic, START + 13, START + 57, **options)
 
 
+def found_after_gap(world, host, traffic, at, seconds):
+    """The kinds of finding in 200 s of capture, during which the agent stopped for a while."""
+    host.recovers = False
+    run(world, at)
+    host.stop()
+    run(world, seconds)
+    host.start()
+    run(world, 226 - at - seconds)
+    path = capture(world, traffic, START + 10, START + 210)
+    return kinds(with_evidence(world, lambda: audit(world, path)).findings)
+
+
 def uneven(second):
     chance = random.Random(second)
     return steady(chance.randrange(1, 60), chance.randrange(1, 60), size=500)(second)
@@ -143,14 +155,7 @@ def test_a_gap_of_one_second_is_a_finding_only_if_it_is_dear(world, join, packet
         return steady(packets if second == START + 100 else 40, size=500)(second)
 
     host = join(traffic)
-    host.recovers = False
-    run(world, 100)
-    host.stop()
-    world.run(1)
-    host.start()
-    run(world, 125)
-    path = capture(world, traffic, START + 10, START + 210)
-    assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == found
+    assert found_after_gap(world, host, traffic, 100, 1) == found
 
 
 def test_a_brief_gap_is_priced_in_both_directions_though_only_one_proves_it(world):
@@ -161,14 +166,7 @@ def test_a_brief_gap_is_priced_in_both_directions_though_only_one_proves_it(worl
 
     world.publish("home", "packet-count-linear", price_in="0.01", price_out="0.001")
     host = world.add_host("alice", traffic, addresses=(ADDRESS,))
-    host.recovers = False
-    run(world, 100)
-    host.stop()
-    world.run(1)
-    host.start()
-    run(world, 125)
-    path = capture(world, traffic, START + 10, START + 210)
-    assert kinds(with_evidence(world, lambda: audit(world, path)).findings) == ["gap"]
+    assert found_after_gap(world, host, traffic, 100, 1) == ["gap"]
 
 
 def test_an_outage_in_the_only_report_that_can_be_compared_is_no_excess(world, join):
@@ -258,14 +256,7 @@ def test_what_came_while_a_host_was_off_does_not_make_its_boot_a_finding(world, 
         return steady(400, 20, size=1400)(second)
 
     host = join(traffic)
-    host.recovers = False
-    run(world, 50)
-    host.stop()
-    run(world, 100)
-    host.start()
-    run(world, 70)
-    path = capture(world, traffic, START + 10, START + 210)
-    assert with_evidence(world, lambda: audit(world, path)).findings == []
+    assert found_after_gap(world, host, traffic, 50, 100) == []
 
 
 def test_a_host_answers_for_its_traffic_from_its_enrolment(world, join):
